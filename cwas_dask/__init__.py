@@ -1,0 +1,47 @@
+"""Connectome-wide association studies on Dask and Zarr.
+
+The names in `__all__` are the public interface. Each is imported at first use, so that `cwas --help` is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cwas_dask.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from cwas_dask.cohort.cohort import Cohort as Cohort
+    from cwas_dask.cohort.cohort import open_cohort as open_cohort
+    from cwas_dask.cohort.ingest import ingest as ingest
+    from cwas_dask.correction.correct import correct as correct
+    from cwas_dask.design.design import Design as Design
+    from cwas_dask.errors import CwasWarning as CwasWarning
+    from cwas_dask.errors import InputError as InputError
+    from cwas_dask.methods.components import components as components
+    from cwas_dask.methods.connectivity import connectivity as connectivity
+    from cwas_dask.methods.skpcr import skpcr as skpcr
+    from cwas_dask.report.save import save as save
+
+_HOMES = {
+    "Cohort": "cohort.cohort",
+    "CwasWarning": "errors",
+    "Design": "design.design",
+    "InputError": "errors",
+    "components": "methods.components",
+    "connectivity": "methods.connectivity",
+    "correct": "correction.correct",
+    "ingest": "cohort.ingest",
+    "open_cohort": "cohort.cohort",
+    "save": "report.save",
+    "skpcr": "methods.skpcr",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The `cwas` command: options in, calls to the public API, messages out."""

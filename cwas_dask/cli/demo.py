@@ -1,0 +1,53 @@
+"""`cwas demo`: a simulated study, through the same commands as a user's."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from cwas_dask.cli import cohorts, methods
+from cwas_dask.errors import InputError
+
+_MARKER = ".cwas-demo"
+
+
+def _announce(*words: object) -> None:
+    print(f"\n$ cwas {shlex.join(map(str, words))}", flush=True)
+
+
+def demo(
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to work in.")] = Path("cwas-demo"),
+) -> None:
+    """Simulate a small cohort with a planted effect, and find it."""
+    import shutil
+
+    import nibabel as nib
+    import xarray as xr
+
+    from cwas_dask.io.location import Location
+    from cwas_dask.simulate.cohort import simulate_cohort
+
+    data, store, results = out / "data", out / "cohort.zarr", out / "results"
+    Location.of(out).check_writable("Choose another folder with --out.")
+    made = [path for path in (data, store, Path(f"{store}.cache"), results) if path.exists()]
+    if made and not (out / _MARKER).exists():
+        raise InputError(f"{made[0]}: this exists, and the demo did not make it. Choose another folder with --out.")
+    (out / _MARKER).touch()
+    for path in made:
+        shutil.rmtree(path)
+
+    print(f"Simulating 60 subjects in {data}", flush=True)
+    files = simulate_cohort(data, subjects=60)
+    _announce("ingest", files.scans, store, "--mask", files.mask)
+    cohorts.ingest(str(files.scans), str(store), mask=str(files.mask))
+    design = ["--phenotypes", files.phenotypes, "--test", "diagnosis", "--covariates", "age + sex"]
+    _announce("skpcr", store, *design, "--out", results)
+    methods.skpcr(str(store), str(files.phenotypes), "diagnosis", str(results), covariates="age + sex")
+
+    result = xr.open_zarr(results / "result.zarr", chunks=None)
+    planted = nib.load(files.truth).get_fdata()[result.i, result.j, result.k] > 0
+    found = result.p_fdr.values <= 0.05
+    print(f"\nPlanted: two blobs, {planted.sum()} voxels in all, more strongly connected in patients (simulated).")
+    inside, outside = (f"{found[part].sum():,} of {part.sum():,}" for part in (planted, ~planted))
+    print(f"Found:   {inside} planted voxels, and {outside} others, at FDR 0.05.")

@@ -1,0 +1,77 @@
+"""The entry point: the commands, and how their messages and errors reach the user."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+import typer
+
+from cwas_dask.cli import cohorts, demo, methods
+from cwas_dask.errors import CwasWarning, InputError
+from cwas_dask.version import __version__
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (demo.demo, cohorts.ingest, methods.skpcr):
+    app.command()(command)
+
+# Options that take one file, or a left and a right one.
+_PAIRED = ("--mesh", "--seed-mask")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"cwas_dask {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _cwas(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Connectome-wide association studies. Start with `cwas demo`."""
+
+
+def _repeat_paired(arguments: Sequence[str]) -> list[str]:
+    """Rewrite `--mesh LEFT RIGHT` as `--mesh LEFT --mesh RIGHT`, since an option has a fixed arity."""
+    rewritten: list[str] = []
+    for index, argument in enumerate(arguments):
+        if index >= 2 and arguments[index - 2] in _PAIRED and not argument.startswith("-"):
+            first, second = (name.rpartition(".")[2].lower() for name in arguments[index - 1 : index + 1])
+            if first == second:
+                rewritten.append(arguments[index - 2])
+        rewritten.append(argument)
+    return rewritten
+
+
+@contextmanager
+def _messages() -> Iterator[None]:
+    logger, handler = logging.getLogger("cwas_dask"), logging.StreamHandler(sys.stderr)
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+
+    def show(message: Warning | str, *_: Any) -> None:
+        print(f"Warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", CwasWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            yield
+        finally:
+            logger.removeHandler(handler)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exit with 0 on success, 2 on bad input, 1 when the system fails us and 130 on an interrupt."""
+    try:
+        with _messages():
+            app(_repeat_paired(sys.argv[1:] if arguments is None else arguments), prog_name="cwas")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        print(f"Error: {error}. Finished work is kept: run the same command again to resume.", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,78 @@
+"""Completing a store: which nodes are kept, and the arrays that describe subjects and nodes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cwas_dask.cohort.layout import Layout
+from cwas_dask.cohort.records import Record
+from cwas_dask.errors import InputError, counted, listing, warn
+from cwas_dask.io import zarr_files
+from cwas_dask.keys import digest
+from cwas_dask.space.space import Space
+
+
+def write_index(layout: Layout, space: Space, records: Sequence[Record], attrs: dict[str, Any]) -> None:
+    """Write the index for `records`, which fill the rows from 0, and mark the store complete."""
+    records = sorted(records, key=lambda record: record.row)
+    unusable_in = np.zeros(len(space), np.int32)
+    for record in records:
+        unusable_in += record.unusable_nodes(len(space))
+    kept = unusable_in == 0
+    # A node that no subject has, such as the medial wall, is no subject's fault.
+    avoidable = unusable_in < len(records)
+    costs = [int((record.unusable_nodes(len(space)) & avoidable).sum()) for record in records]
+
+    def per_subject(field: str, dtype: Any) -> tuple[str, np.ndarray]:
+        return "subject", np.array([getattr(record, field) for record in records], dtype)
+
+    index = xr.Dataset(
+        {
+            "frames": per_subject("frames", np.int32),
+            "runs": per_subject("runs", np.int32),
+            "digest": per_subject("digest", object),
+            "nodes_lost": ("subject", np.array(costs, np.int32)),
+            "unusable_in": ("node", unusable_in),
+            "kept": ("node", kept),
+            "neighbours": (("node", "neighbour"), space.neighbours),
+        },
+        {"subject": per_subject("subject", object), **{k: ("node", v) for k, v in space.coords.items()}},
+    )
+    if kept.sum() < 2:
+        raise InputError(
+            f"{layout.store}: {describe_dropped(index)} Too few are left. Leave those subjects out, or check "
+            "that the mask fits the scans."
+        )
+    index.attrs = attrs | {
+        "complete": True,
+        "kind": space.kind,
+        "geometry": space.geometry,
+        "node_coordinates": list(space.coords),
+        "key": digest(index.subject.values, index.digest.values, kept, space.neighbours),
+    }
+    zarr_files.write_attributes(attrs | {"complete": False}, layout.store)
+    series = layout.array_arguments(len(records), int(index.frames.max()))
+    zarr_files.write_group(index, layout.store, {"series": series})
+    if not kept.all():
+        warn(f"{layout.store}: {describe_dropped(index)}")
+
+
+def costliest_subjects(index: xr.Dataset, most: int = 10) -> dict[str, int]:
+    """The subjects that lack the most nodes which others have."""
+    costs = index.nodes_lost.values
+    worst = np.argsort(-costs, kind="stable")[:most]
+    return {str(index.subject.values[at]): int(costs[at]) for at in worst if costs[at]}
+
+
+def describe_dropped(index: xr.Dataset) -> str:
+    dropped = ~index.kept.values
+    text = f"dropped {dropped.sum():,} of {counted(len(dropped), 'node')}"
+    if "region" in index.coords:
+        text += f" ({listing(index.region.values[dropped])})"
+    text += ", constant or not finite in some subject"
+    everywhere = int((index.unusable_in == index.sizes["subject"]).sum())
+    text += f" ({everywhere:,} in all subjects)." if everywhere else "."
+    costs = [f"{subject} ({cost:,})" for subject, cost in costliest_subjects(index).items()]
+    return text + (f" Subjects that cost the most nodes: {listing(costs, 10)}." if costs else "")

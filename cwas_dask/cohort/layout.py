@@ -1,0 +1,89 @@
+"""Where a cohort's series lie in the store, and how their chunks are encoded (docs/store.md).
+
+Chunks are read and written here, not through zarr: it would take a missing chunk for zeros.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import zarr
+from numcodecs import Zstd
+
+from cwas_dask.errors import InputError
+from cwas_dask.io.location import Location
+
+FORMAT = "cwas_dask.cohort"
+FORMAT_VERSION = 1
+
+# At a negative level zstd removes the zero padding and copies the rest, nearly as fast as memory.
+_LEVEL = -10
+_VALUES_PER_CHUNK = 2**19
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The array `series` (subject, frame, node), in chunks of one subject."""
+
+    store: Location
+    nodes: int
+    chunk_frames: int
+    chunk_nodes: int
+
+    @classmethod
+    def choose(cls, store: Location, nodes: int, frames: int) -> "Layout":
+        width = 2 ** int(np.clip(np.log2(_VALUES_PER_CHUNK / frames), 7, 10))
+        return cls(store, nodes, frames, min(width, nodes))
+
+    def array_arguments(self, subjects: int, frames: int) -> dict[str, Any]:
+        return {
+            "shape": (subjects, frames, self.nodes),
+            "chunks": (1, self.chunk_frames, self.chunk_nodes),
+            "dtype": "<f4",
+            "fill_value": 0,
+            "compressors": [zarr.codecs.ZstdCodec(level=_LEVEL, checksum=True)],
+            "dimension_names": ("subject", "frame", "node"),
+        }
+
+    def _chunk(self, row: int, frame: int, node: int) -> Location:
+        return self.store / f"series/c/{row}/{frame // self.chunk_frames}/{node // self.chunk_nodes}"
+
+    def write(self, row: int, series: np.ndarray) -> None:
+        """Write one subject's (frame, node)."""
+        codec = Zstd(level=_LEVEL, checksum=True)
+        chunk = np.empty((self.chunk_frames, self.chunk_nodes), "<f4")
+        for frame in range(0, len(series), self.chunk_frames):
+            for node in range(0, self.nodes, self.chunk_nodes):
+                part = series[frame : frame + self.chunk_frames, node : node + self.chunk_nodes]
+                if part.shape != chunk.shape:
+                    chunk[:] = 0
+                chunk[: part.shape[0], : part.shape[1]] = part
+                self._chunk(row, frame, node).write(codec.encode(chunk))
+
+    def read(self, row: int, nodes: np.ndarray, out: np.ndarray) -> None:
+        """Fill `out` (frame, node) with one subject's series at ascending `nodes`."""
+        chunk = np.empty((self.chunk_frames, self.chunk_nodes), "<f4")
+        edges = [0, *(np.flatnonzero(np.diff(nodes // self.chunk_nodes)) + 1), len(nodes)]
+        for low, high in itertools.pairwise(edges):
+            columns = nodes[low:high] % self.chunk_nodes
+            unbroken = columns[-1] - columns[0] == high - low - 1
+            for frame in range(0, len(out), self.chunk_frames):
+                file = self._chunk(row, frame, int(nodes[low]))
+                target = out[frame : frame + self.chunk_frames, low:high]
+                if target.shape == chunk.shape and target.flags.c_contiguous:
+                    _decode(file, target)
+                    continue
+                _decode(file, chunk)
+                source = chunk[: len(target)]
+                target[:] = source[:, columns[0] : columns[-1] + 1] if unbroken else source.take(columns, axis=1)
+
+
+def _decode(file: Location, out: np.ndarray) -> None:
+    mend = "Copy the store again, or ingest again with --overwrite."
+    try:
+        Zstd().decode(file.read(), out)
+    except FileNotFoundError:
+        raise InputError(f"{file}: this chunk of the store is missing. {mend}") from None
+    except (RuntimeError, ValueError) as error:
+        raise InputError(f"{file}: this chunk of the store is corrupt ({error}). {mend}") from None

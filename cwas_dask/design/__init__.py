@@ -1,0 +1,1 @@
+"""Phenotypes, covariates and permutations."""

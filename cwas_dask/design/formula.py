@@ -1,0 +1,114 @@
+"""Covariate formulas such as `age + C(site) + I(age**2)`.
+
+Column names are swapped for placeholders before formulaic sees the formula, and only a short list of
+functions is let through, so no text from a table is ever evaluated.
+"""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cwas_dask.errors import InputError
+
+_FUNCTIONS = ("C", "I", "log", "log2", "log10", "sqrt", "exp", "abs", "center", "scale", "poly", "bs", "cr")
+_TOKEN = re.compile(
+    rf"(?P<call>(np\.)?(?P<function>{'|'.join(_FUNCTIONS)})\s*\()"
+    r"|(?P<keyword>(df|degree)\s*=)|(?P<number>[0-9]+\.?[0-9]*(?!\w))|(?P<operator>\*\*|[-+*/:^(),])"
+)
+_QUOTED = re.compile(r"`([^`]+)`|Q\([\"'](.+?)[\"']\)|\"([^\"]+)\"|'([^']+)'")
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str  # with placeholders
+    columns: dict[str, str]  # placeholder to column
+    categorical: frozenset[str]  # columns written as C(column)
+
+    def terms(self, data: Mapping[str, np.ndarray], rows: int) -> list[tuple[str, np.ndarray]]:
+        """Each term's name and matrix (subject, column), without the intercept."""
+        from formulaic import model_matrix
+        from formulaic.errors import FormulaicError
+
+        frame = pd.DataFrame(index=range(rows))
+        for placeholder, column in self.columns.items():
+            values = data[column]
+            is_text = values.dtype == object
+            frame[placeholder] = pd.Categorical(pd.factorize(values, sort=True)[0]) if is_text else values
+        try:
+            with np.errstate(all="ignore"):
+                matrix = model_matrix(self.text, frame, context={"abs": np.abs, "sqrt": np.sqrt}, na_action="ignore")
+        except (FormulaicError, SyntaxError, ValueError) as error:
+            cause = self._restore(str(error).splitlines()[0])
+            raise _refused(self._restore(self.text), f"cannot be used ({cause})") from None
+        values = matrix.to_numpy(dtype=np.float64)
+        slices = matrix.model_spec.term_slices.items()
+        return [(self._restore(str(term)), values[:, span]) for term, span in slices if str(term) != "1"]
+
+    def _restore(self, text: str) -> str:
+        return re.sub(r"\bv[0-9]+\b", lambda match: self.columns.get(match[0], match[0]), text)
+
+
+def _refused(text: str, cause: str) -> InputError:
+    return InputError(f'The covariates {text!r} {cause}. Write them like "age + C(site) + I(age**2)".')
+
+
+def parse_formula(text: str, names: Sequence[str], resolve: Callable[[str], str]) -> Formula:
+    """Parse `text` over the columns `names`. `resolve` gives the column for a name as typed, or raises."""
+    placeholders: dict[str, str] = {}
+    pieces: list[str] = []
+    calls: list[bool] = []  # for each open bracket, whether a function opened it
+    rest = text.strip().removeprefix("~").strip()
+    while rest:
+        token, quoted = _TOKEN.match(rest), _QUOTED.match(rest)
+        typed = _leading_name(rest, names)
+        if token and typed and len(typed) <= token.end() and (any(calls) or not token["number"]):
+            typed = ""  # a function or a constant, not the column that shares its name
+        if token and not typed and not quoted:
+            pieces.append(_checked(token, calls, text))
+            length = token.end()
+        else:
+            bare = typed or re.split(r"[+*:(),^]", rest)[0]
+            if not quoted and not typed and rest[len(bare) :].startswith("(") and not bare.endswith(" "):
+                raise _refused(text, f"call {bare}(), which is none of {', '.join(_FUNCTIONS)}")
+            column = resolve(next(filter(None, quoted.groups())) if quoted else bare.strip())
+            pieces.append(placeholders.setdefault(column, f"v{len(placeholders)}"))
+            length = quoted.end() if quoted else len(bare)
+        rest = rest[length:].lstrip()
+    safe = " ".join(pieces) or "1"
+    columns = {placeholder: column for column, placeholder in placeholders.items()}
+    categorical = frozenset(columns[name] for name in re.findall(r"C\( (v[0-9]+) \)", safe))
+    return Formula(safe, columns, categorical)
+
+
+def _leading_name(rest: str, names: Sequence[str]) -> str:
+    """The longest column name, spaces and brackets included, that `rest` starts with."""
+    folded = rest.lower()
+    fits = [
+        len(name)
+        for name in names
+        if name and folded.startswith(name.lower()) and not re.match(r"[\w.]| +\w", rest[len(name) :])
+    ]
+    return rest[: max(fits, default=0)]
+
+
+def _checked(token: re.Match[str], calls: list[bool], text: str) -> str:
+    """A token that is no column, as formulaic should see it."""
+    symbol = token[0]
+    if symbol.endswith("("):
+        calls.append(bool(token["call"]))
+        return f"{token['function'] or ''}("
+    if symbol == ")":
+        if not calls:
+            raise _refused(text, "close a bracket that was not opened")
+        calls.pop()
+    elif any(calls):
+        return "**" if symbol == "^" else symbol
+    elif symbol == ",":
+        return "+"
+    elif symbol not in ("+", "*", ":", "1"):
+        # In a formula, age**2 is just age and "- 1" drops the intercept: never what is meant here.
+        raise _refused(text, f"use {symbol!r} outside I(...), where it is not arithmetic")
+    return symbol

@@ -1,0 +1,56 @@
+"""Which row of a table is which subject of a cohort."""
+
+from collections.abc import Sequence
+
+from cwas_dask.errors import InputError, listing, raise_all
+from cwas_dask.io.ids import ID_COLUMNS, match_ids
+from cwas_dask.io.tables import Table
+
+
+def join(table: Table, id_column: str | None, subjects: Sequence[str]) -> tuple[str, dict[str, int]]:
+    """The id column, and the row of each subject that has one."""
+    column = id_column or _id_column(table, subjects)
+    cells = table.cells(column)
+    found, rivals = match_ids(subjects, cells)
+    if rivals:
+        raise InputError(
+            f"{table.name}: the ids in {column!r} do not tell {listing(rivals)} apart. Spell them as the cohort does."
+        )
+    if not found:
+        raise InputError(
+            f"{table.name}: no id in column {column!r} ({listing(cells, 3)}) is in the cohort "
+            f"({listing(subjects, 3)}). Name the column of ids with --id-column."
+        )
+    raise_all(
+        [
+            f"{table.name}: subject {subject!r} has duplicate rows in {column!r}, on lines "
+            f"{listing(table.lines[row] for row in sorted(rows))}. Keep one row per subject."
+            for subject, rows in found.items()
+            if len(rows) > 1
+        ]
+    )
+    return column, {subject: found[subject][0] for subject in subjects if subject in found}
+
+
+def _id_column(table: Table, subjects: Sequence[str]) -> str:
+    """The column that is named like ids and matches most subjects; or any that spells them as they are."""
+    standard = table.find(ID_COLUMNS[0])
+    if standard:
+        return standard
+    named = [name for name in dict.fromkeys(table.find(name) for name in (*ID_COLUMNS, "file_id")) if name]
+    worded = {subject for subject in subjects if not subject.isdigit() or len(subject) > 4}
+    spelled = [name for name in dict.fromkeys(table.header) if worded.intersection(table.cells(name))]
+    matches = {name: match_ids(subjects, table.cells(name))[0] for name in named + spelled}
+    if not matches:
+        raise InputError(
+            f"{table.name}: there is no participant_id column, and none other holds the cohort's ids "
+            f"({listing(subjects, 3)}). Name the column of ids with --id-column."
+        )
+    best = max(matches, key=lambda name: len(matches[name]))
+    for name, found in matches.items():
+        if any(rows != matches[best].get(subject, rows) for subject, rows in found.items()):
+            raise InputError(
+                f"{table.name}: both {best!r} and {name!r} could hold the ids, and they disagree. "
+                "Choose one with --id-column."
+            )
+    return best

@@ -1,0 +1,63 @@
+"""A design joined to a cohort: the matrices that a test needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cwas_dask.errors import InputError, listing
+from cwas_dask.keys import digest
+from cwas_dask.numerics.linear import orthonormal_residuals
+
+Term = tuple[str, np.ndarray]  # name, matrix (subject, column)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    subjects: tuple[str, ...]  # in the cohort's order, whatever the table's
+    basis: np.ndarray  # orthonormal (subject, column): the intercept and the covariates
+    phenotypes: dict[str, np.ndarray]  # orthonormal (subject, column), covariates removed
+    record: dict[str, Any]  # JSON values for provenance; no subject's phenotype is among them
+
+    @property
+    def residual_dof(self) -> int:
+        """What is left after the covariates and the widest phenotype."""
+        return len(self.subjects) - self.basis.shape[1] - max(y.shape[1] for y in self.phenotypes.values())
+
+    @property
+    def key(self) -> str:
+        return digest(self.subjects, self.basis, list(self.phenotypes.items()))
+
+
+def covariate_basis(terms: Sequence[Term], subjects: int, source: str) -> np.ndarray:
+    basis = np.full((subjects, 1), subjects**-0.5)
+    for index, term in enumerate(terms):
+        basis = np.hstack([basis, new_directions(term, basis, terms[:index], source)])
+    return basis
+
+
+def new_directions(term: Term, basis: np.ndarray, earlier: Sequence[Term], source: str) -> np.ndarray:
+    """An orthonormal basis of what `term` adds to `basis`, which spans the intercept and `earlier`."""
+    name, values = term
+    if not np.isfinite(values).all():
+        raise InputError(f"{source}: {name!r} is not finite for some subjects. Check the range of its values.")
+    if not np.ptp(values, axis=0).any():
+        raise InputError(f"{source}: {name!r} is constant among the {len(values)} subjects analysed. Leave it out.")
+    values = values - values.mean(axis=0)
+    directions = orthonormal_residuals(values, basis)
+    lost = ~directions.any(axis=0)
+    if lost.any():
+        others = listing(map(repr, _explaining(values[:, lost.argmax()], earlier))) or "its own other columns"
+        raise InputError(f"{source}: {name!r} is collinear with {others}. Leave one of them out.")
+    return orthonormal_residuals(directions, basis)
+
+
+def _explaining(column: np.ndarray, terms: Sequence[Term]) -> list[str]:
+    """The terms that a collinear column is made of."""
+    if not terms:
+        return []
+    matrix = np.hstack([values - values.mean(axis=0) for _, values in terms])
+    weights = np.linalg.lstsq(matrix / np.linalg.norm(matrix, axis=0), column)[0]
+    names = np.repeat([name for name, _ in terms], [values.shape[1] for _, values in terms])
+    return list(dict.fromkeys(names[np.abs(weights) > 1e-4 * np.linalg.norm(column)].tolist()))

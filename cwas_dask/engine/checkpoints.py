@@ -1,0 +1,91 @@
+"""Computing a lazy result block by block, so that it can resume and its nulls stay on disk."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.core import flatten
+from dask.optimization import cull
+from dask.task_spec import Task
+
+from cwas_dask.engine.client import Resources, compute_each
+from cwas_dask.engine.graph import Work, run_block, take_part
+from cwas_dask.engine.shelf import Shelf, Shelved
+from cwas_dask.io.location import Location
+from cwas_dask.progress import progress_bar
+
+logger = logging.getLogger("cwas_dask")
+
+
+def _keep_block(shelf: Shelf, work: Work, reduced: np.ndarray | None = None) -> Shelved:
+    return shelf.put(work.seeds, run_block(work, reduced))
+
+
+def _runs(task: Any, function: Any) -> bool:
+    return isinstance(task, Task) and task.func is function
+
+
+class Checkpoints:
+    """The blocks that some lazy datasets need."""
+
+    def __init__(self, datasets: Sequence[xr.Dataset], folder: Location) -> None:
+        self._folder = folder
+        self._graph: dict[Any, Any] = {}
+        for dataset in datasets:
+            if dataset.__dask_graph__() is not None:
+                self._graph |= cull(dict(dataset.__dask_graph__()), list(flatten(dataset.__dask_keys__())))[0]
+        self._work: dict[Any, Work] = {key: task.args[0] for key, task in self._graph.items() if _runs(task, run_block)}
+        self._done: dict[Any, Shelved] = {}
+
+    @property
+    def resources(self) -> Resources | None:
+        """What the blocks were planned for; None if there are none."""
+        return max((work.plan.resources for work in self._work.values()), key=lambda r: r.memory, default=None)
+
+    def compute(self, progress: bool) -> None:
+        """Compute and keep the blocks that no earlier run finished."""
+        by_job = defaultdict(list)
+        for key, work in self._work.items():
+            by_job[work.job].append(key)
+        graph, seeds = dict(self._graph), {}
+        for job, keys in by_job.items():
+            shelf = Shelf(self._folder / job.key)
+            blocks = [self._work[key].seeds for key in keys]
+            for key, found, cached in zip(keys, shelf.find(blocks), job.cached(blocks), strict=True):
+                if found:
+                    self._done[key] = found
+                    continue
+                # A shelved block is a different value, so it has its own key, in this folder only.
+                kept = (f"keep-{key[0]}-{hash(self._folder) % 2**64:x}", key[1])
+                graph[kept] = Task(kept, _keep_block, shelf, *self._graph[key].args[: 1 if cached else None])
+                seeds[kept] = (key, len(self._work[key].seeds))
+        if self._done:
+            logger.info(f"Resuming: {len(self._done):,} of {len(self._work):,} blocks are already done.")
+        with progress_bar("Testing nodes", sum(count for _, count in seeds.values()), show=progress) as advance:
+
+            def finished(kept: Any, shelved: Shelved) -> None:
+                key, count = seeds[kept]
+                self._done[key] = shelved
+                advance(count)
+
+            if seeds:
+                compute_each(cull(graph, list(seeds))[0], list(seeds), finished)
+
+    def reading(self, dataset: xr.Dataset) -> xr.Dataset:
+        """The same dataset, still lazy, but reading its blocks from disk."""
+        graph = {
+            key: Task(key, take_part, self._done[task.args[0].key], task.args[1])
+            if _runs(task, take_part) and task.args[0].key in self._done
+            else task
+            for key, task in self._graph.items()
+        }
+        out = dataset.copy()
+        for variable in out.variables.values():
+            if isinstance(array := variable.data, da.Array):
+                tasks = cull(graph, list(flatten(array.__dask_keys__())))[0]
+                variable.data = da.Array(tasks, array.name, array.chunks, meta=array._meta)
+        return out

@@ -1,0 +1,160 @@
+"""Where tasks run: the active client, or a local cluster started for the occasion."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import distributed
+from dask.callbacks import Callback
+from dask.system import CPU_COUNT
+from dask.utils import format_bytes, parse_bytes
+from distributed.system import MEMORY_LIMIT
+
+from cwas_dask.errors import InputError, check_count, counted
+
+logger = logging.getLogger("cwas_dask")
+
+_LOOPBACK = "127.0.0.1"
+_SHARE_OF_MACHINE = 0.75
+_LEAST_DEFAULT_MEMORY = 2 * 10**9
+_MOST_DEFAULT_MEMORY = 16 * 10**9
+# Dask has glibc return freed memory at once, so that each seed's temporaries are page-faulted in anew.
+_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: int
+    threads: int  # per worker
+    memory: int  # bytes per worker
+
+
+def active_client() -> distributed.Client | None:
+    try:
+        return distributed.get_client()
+    except ValueError:
+        return None
+
+
+def _parse_memory(memory: str | int) -> int:
+    try:
+        size = int(parse_bytes(memory))
+    except (ValueError, TypeError, OverflowError):
+        size = 0
+    if size <= 0:
+        raise InputError(f"memory is {memory!r}. Give a size per worker, such as 4GB.")
+    return size
+
+
+def find_resources(workers: int | None, memory: str | int | None) -> Resources:
+    """What the active client has, or else what a local cluster would get."""
+    asked = None if memory is None else _parse_memory(memory)
+    count = None if workers is None else check_count("workers", workers, 1)
+    client = active_client()
+    running = client.scheduler_info(n_workers=-1)["workers"].values() if client else ()
+    machine = int(MEMORY_LIMIT * _SHARE_OF_MACHINE)
+    if running:
+        # The plan must fit the worker with the least memory for each thread.
+        shapes = [(each["memory_limit"] or machine // len(running), each["nthreads"]) for each in running]
+        limit, threads = min(shapes, key=lambda shape: shape[0] / shape[1])
+        return Resources(count or len(running), threads, min(limit, asked or limit))
+    if client:  # an adaptive cluster, before its first worker
+        return Resources(count or 1, 1, asked or _LEAST_DEFAULT_MEMORY)
+    count = count or max(1, min(CPU_COUNT, machine // (asked or _LEAST_DEFAULT_MEMORY)))
+    return Resources(count, 1, min(asked or min(machine // count, _MOST_DEFAULT_MEMORY), MEMORY_LIMIT))
+
+
+@contextmanager
+def scheduler_for(resources: Resources) -> Iterator[None]:
+    """Start a local cluster, unless there is a client or Dask is configured to use another scheduler."""
+    if active_client() or dask.config.get("scheduler", None):
+        yield
+        return
+    logger.info(f"Starting {counted(resources.workers, 'local worker')}, {format_bytes(resources.memory)} each.")
+    with local_client(resources):
+        yield
+
+
+@contextmanager
+def local_client(resources: Resources) -> Iterator[distributed.Client]:
+    """Worker processes that listen on loopback only."""
+    environment = dask.config.get("distributed.nanny.pre-spawn-environ") | _MALLOC
+    settings = {
+        "distributed.nanny.pre-spawn-environ": environment,
+        "distributed.worker.profile.enabled": False,
+    }
+    with (
+        _spawning_cleanly(environment),
+        dask.config.set(settings),
+        distributed.LocalCluster(
+            n_workers=resources.workers,
+            threads_per_worker=resources.threads,
+            memory_limit=resources.memory,
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            worker_dashboard_address=f"{_LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def _spawning_cleanly(environment: Mapping[str, object]) -> Iterator[None]:
+    """Keep workers from running the user's script again, and their settings out of its environment.
+
+    A spawned process imports `__main__` if it can find it. Ours need nothing from there, so hiding it
+    spares scripts the `if __name__ == "__main__"` guard.
+    """
+    main = vars(sys.modules["__main__"])
+    hidden: dict[str, Any] = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    main["__spec__"] = None
+    before = {name: os.environ.get(name) for name in [*environment, "PYTHONHASHSEED"]}
+    try:
+        yield
+    finally:
+        main.update(hidden)
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def connect(address: str) -> Iterator[distributed.Client]:
+    """A client of a running scheduler."""
+    try:
+        client = distributed.Client(address, timeout=10)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{address}: no Dask scheduler answers there ({error}). Check the address, or leave out "
+            "--scheduler to run on this machine."
+        ) from None
+    with client:
+        yield client
+
+
+def compute_each(graph: dict[Any, Any], keys: list[Any], finished: Callable[[Any, Any], None]) -> None:
+    """Compute `keys`, calling `finished(key, value)` as each arrives."""
+    client = active_client()
+    if client is None:
+        wanted = set(keys)
+        with Callback(posttask=lambda key, value, *_: finished(key, value) if key in wanted else None):
+            (dask.base.get_scheduler() or dask.get)(graph, keys)
+        return
+    futures = client.get(graph, keys, sync=False)
+    try:
+        for future in distributed.as_completed(futures):
+            finished(future.key, future.result())
+            future.release()
+    finally:
+        if client.status == "running":
+            client.cancel(futures)

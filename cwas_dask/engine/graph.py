@@ -1,0 +1,164 @@
+"""Seed blocks to a Dask graph.
+
+A block's task reads its own tiles from the store. If series were Dask dependencies, every block would need
+every chunk, and the cluster would have to hold the cohort.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+
+from cwas_dask.engine.client import Resources
+from cwas_dask.engine.plan import Need, Plan, make_plan
+from cwas_dask.engine.tiles import Scope, Tiling
+from cwas_dask.keys import digest
+from cwas_dask.numerics.jit import one_thread
+
+DRAW = "draw"
+_MOST_DRAW_CHUNKS = 32
+_FEWEST_DRAWS_PER_CHUNK = 128
+
+
+@dataclass(frozen=True)
+class Output:
+    """An array with a row per seed. If its last dimension is `draw`, it is chunked along that too."""
+
+    dtype: Any
+    sizes: Mapping[str, int]
+
+    @property
+    def bytes_per_seed(self) -> int:
+        return np.dtype(self.dtype).itemsize * int(np.prod(list(self.sizes.values())))
+
+    def draw_slices(self) -> list[slice]:
+        draws = self.sizes.get(DRAW, 0)
+        step = max(_FEWEST_DRAWS_PER_CHUNK, -(-draws // _MOST_DRAW_CHUNKS))
+        return [slice(low, min(low + step, draws)) for low in range(0, draws, step)] or [slice(None)]
+
+
+class Reduction(Protocol):
+    """Turns a block's tiles into a small summary per seed."""
+
+    @property
+    def scope(self) -> Scope: ...
+    @property
+    def key(self) -> str: ...
+    @property
+    def shared(self) -> bool: ...
+    @property
+    def output(self) -> Need: ...
+    def need(self, tiling: Tiling) -> Need: ...
+    def __call__(self, seeds: np.ndarray, tiling: Tiling) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """What a job gets: seeds, and their summaries on request."""
+
+    seeds: np.ndarray
+    reduction: Reduction
+    tiling: Tiling
+    given: np.ndarray | None
+
+    def reduced(self) -> np.ndarray:
+        return self.reduction(self.seeds, self.tiling) if self.given is None else self.given
+
+
+class Job(Protocol):
+    """Turns summaries into outputs. `key` must change whenever they could."""
+
+    @property
+    def reduction(self) -> Reduction: ...
+    @property
+    def key(self) -> str: ...
+    @property
+    def outputs(self) -> Mapping[str, Output]: ...
+    @property
+    def need(self) -> Need: ...
+    def cached(self, blocks: list[np.ndarray]) -> list[bool]:
+        """For each block, whether the job can do without its summaries."""
+
+    def __call__(self, block: Block) -> Mapping[str, np.ndarray]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    """One block of one job, as a task carries it."""
+
+    job: Job
+    plan: Plan
+    seeds: np.ndarray
+
+
+def run_block(work: Work, reduced: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    """A block's outputs, by the names that `take_part` asks for."""
+    with one_thread():
+        arrays = work.job(Block(work.seeds, work.job.reduction, work.plan.tiling, reduced))
+    return {
+        f"{name}.{part}": np.asarray(arrays[name], output.dtype)[..., draws]
+        for name, output in work.job.outputs.items()
+        for part, draws in enumerate(output.draw_slices())
+    }
+
+
+def take_part(block: Any, name: str) -> np.ndarray:
+    return np.ascontiguousarray(block[name])
+
+
+def _reduce(reduction: Reduction, seeds: np.ndarray, tiling: Tiling) -> np.ndarray:
+    with one_thread():
+        return reduction(seeds, tiling)
+
+
+def plan_job(job: Job, seeds: int, resources: Resources) -> Plan:
+    outputs = Need(per_seed=2 * sum(output.bytes_per_seed for output in job.outputs.values()))
+    return make_plan(
+        job.reduction.scope, seeds, resources, job.reduction.need, job.need + job.reduction.output + outputs
+    )
+
+
+def map_seeds(job: Job, seeds: np.ndarray, resources: Resources) -> dict[str, xr.Variable]:
+    """A job's outputs as lazy variables along `node`."""
+    plan = plan_job(job, len(seeds), resources)
+    cut = (seeds, plan.bounds, plan.tiling.width, plan.tiling.batch)
+    token = digest(job.key, str(job.reduction.scope.store.location), *cut)
+    reduce_name = f"reduce-{digest(job.reduction.key, *cut)}"
+    blocks = np.split(seeds.astype(np.int32), plan.bounds[1:-1])
+    reductions, tasks = {}, {}
+    for index, (block, cached) in enumerate(zip(blocks, job.cached(blocks), strict=True)):
+        inputs = []
+        if job.reduction.shared and not cached:  # methods computed together meet at these keys
+            key = (reduce_name, index)
+            reductions[key] = Task(key, _reduce, job.reduction, block, plan.tiling)
+            inputs.append(TaskRef(key))
+        key = (f"block-{token}", index)
+        tasks[key] = Task(key, run_block, Work(job, plan, block), *inputs)
+
+    variables = {}
+    for name, output in job.outputs.items():
+        array_name = f"{name}-{token}"
+        layers = {f"block-{token}": tasks, array_name: dict(_parts(array_name, name, output, list(tasks)))}
+        dependencies: dict[str, set[str]] = {f"block-{token}": set(), array_name: {f"block-{token}"}}
+        if reductions:
+            layers[reduce_name] = reductions
+            dependencies |= {reduce_name: set(), f"block-{token}": {reduce_name}}
+        chunks = [tuple(map(len, blocks))] + [
+            tuple(part.stop - part.start for part in output.draw_slices()) if dim == DRAW else (size,)
+            for dim, size in output.sizes.items()
+        ]
+        array = da.Array(HighLevelGraph(layers, dependencies), array_name, chunks, dtype=output.dtype)
+        variables[name] = xr.Variable(("node", *output.sizes), array)
+    return variables
+
+
+def _parts(array_name: str, name: str, output: Output, blocks: list[Any]) -> Iterator[tuple[Any, Task]]:
+    for index, block in enumerate(blocks):
+        for part in range(len(output.draw_slices())):
+            key = (array_name, index, *(part if dim == DRAW else 0 for dim in output.sizes))
+            yield key, Task(key, take_part, TaskRef(block), f"{name}.{part}")

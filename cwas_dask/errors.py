@@ -1,0 +1,61 @@
+"""What the package raises and warns, and the phrases its messages share."""
+
+import difflib
+import numbers
+import warnings
+from collections.abc import Collection, Iterable, Sequence
+
+
+class InputError(ValueError):
+    """A file or option cannot be used. The message names it, the cause and the mend."""
+
+
+class CwasWarning(UserWarning):
+    """The analysis goes on, but the user should know: a subject was dropped, say."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, CwasWarning, stacklevel=3)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, and how many more there are."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(name: str, known: Collection[str]) -> str:
+    """The mend for a name that is not among `known`."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(name.casefold(), by_folded, n=3, cutoff=0.6)
+    close = close or [folded for folded in by_folded if name.casefold() in folded][:3]
+    if close:
+        return f"Did you mean {' or '.join(repr(by_folded[match]) for match in close)}?"
+    return f"Choose from: {listing(known, 20)}."
+
+
+def check_choice(option: str, value: str, known: Collection[str]) -> None:
+    if value not in known:
+        raise InputError(f"{value!r} is not a known {option}. {suggestion(str(value), known)}")
+
+
+def check_count(option: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{option} is {value!r}. Give a whole number of at least {least}.")
+    return int(value)
+
+
+def raise_all(problems: Sequence[str], most: int = 50) -> None:
+    """Raise one error that lists every problem, if there are any."""
+    if len(problems) == 1:
+        raise InputError(problems[0])
+    if problems:
+        lines = [f"  - {problem}" for problem in problems[:most]]
+        if len(problems) > most:
+            lines.append(f"  - and {len(problems) - most:,} more")
+        raise InputError("\n".join([f"{len(problems):,} problems:", *lines]))

@@ -1,0 +1,108 @@
+"""Masks and atlases that users give for the nodes of a cohort."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from cwas_dask.errors import InputError, counted, listing, warn
+from cwas_dask.io.hemispheres import hemisphere
+from cwas_dask.io.location import Location, Pathlike, read_input
+from cwas_dask.io.nifti import read_volume
+from cwas_dask.io.surface_files import inspect_values, read_values
+from cwas_dask.io.text import decode, tidy
+from cwas_dask.space.grid import Grid
+from cwas_dask.space.space import Space
+
+Mask = Pathlike | Sequence[Pathlike] | np.ndarray
+
+
+def locations(files: Pathlike | Sequence[Pathlike] | None) -> list[Location]:
+    return [Location.of(file) for file in ([files] if isinstance(files, str | os.PathLike) else files or [])]
+
+
+def grid_of(space: Space) -> Grid:
+    return Grid(tuple(space.geometry["shape"]), np.array(space.geometry["affine"]))
+
+
+def voxels_of(space: Space) -> np.ndarray:
+    return np.stack([space.coords[axis] for axis in "ijk"], axis=1)
+
+
+def select_nodes(space: Space, mask: Mask | None, option: str) -> np.ndarray:
+    """The positions of the nodes in a mask: files in the cohort's format, or a boolean per node."""
+    if mask is None:
+        return np.arange(len(space))
+    if hasattr(mask, "dtype"):
+        inside, name = np.asarray(mask), option
+        if inside.dtype != bool or inside.shape != (len(space),):
+            raise InputError(
+                f"{option} is {inside.dtype} of shape {inside.shape}. Give a file, or {len(space):,} booleans."
+            )
+    else:
+        files = locations(mask)
+        name = listing(files)
+        values, everywhere = read_node_values(space, files)
+        check_binary(everywhere, name, "Threshold it first.")
+        inside = np.nan_to_num(values) != 0
+        outside = np.count_nonzero(np.nan_to_num(everywhere)) - inside.sum()
+        if outside and inside.any():
+            warn(f"{name}: {counted(outside, 'node')} of the {option} are not in the cohort, and are left out.")
+    if not inside.any():
+        raise InputError(f"{name}: the {option} holds none of the cohort's nodes. Check that it fits the cohort.")
+    return np.flatnonzero(inside)
+
+
+def check_binary(values: np.ndarray, name: str, mend: str) -> None:
+    """Refuse a mask whose values are degrees, as opposed to one value or whole-number labels."""
+    levels = np.unique(values[np.isfinite(values) & (values != 0)])
+    if len(levels) > 1 and np.abs(levels - levels.round()).max() > 1e-4:
+        raise InputError(
+            f"{name}: the mask is probabilistic, with values from {levels[0]:.3g} to {levels[-1]:.3g}. {mend}"
+        )
+
+
+def read_node_values(space: Space, files: Sequence[Location]) -> tuple[np.ndarray, np.ndarray]:
+    """A map's value at each node, and all of its values."""
+    if space.kind == "surface":
+        return _surface_values(space, files)
+    if len(files) != 1:
+        raise InputError(f"{len(files)} files were given for one map of {space.kind}. Give one.")
+    if space.kind == "regions":
+        return _listed_regions(space, files[0])
+    values, header = read_volume(files[0])
+    grid = grid_of(space)
+    if grid.onto(header.grid) is None:
+        raise InputError(
+            f"{files[0]}: its grid ({header.grid}) is not the cohort's ({grid}). Resample it to that grid."
+        )
+    return values.ravel(order="F")[grid.offsets(voxels_of(space), header.grid)], values
+
+
+def _surface_values(space: Space, files: Sequence[Location]) -> tuple[np.ndarray, np.ndarray]:
+    sizes = space.geometry["vertices"]
+    sides = list(sizes) if len(files) == len(sizes) else [None] * len(files)
+    values, everywhere = np.zeros(len(space)), []
+    for file, default in zip(files, sides, strict=True):
+        side = hemisphere(file.name) or default
+        if side not in sizes or inspect_values(file)[0] != sizes[side]:
+            raise InputError(
+                f"{file}: this is not a map of one of the cohort's hemispheres ({sizes} vertices). "
+                "Give a file per hemisphere, named with lh/rh or hemi-L/hemi-R."
+            )
+        everywhere.append(read_values(file, sizes[side])[0])
+        here = space.coords["hemisphere"] == side
+        values[here] = everywhere[-1][space.coords["vertex"][here]]
+    return values, np.concatenate(everywhere)
+
+
+def _listed_regions(space: Space, file: Location) -> tuple[np.ndarray, np.ndarray]:
+    names = {tidy(line) for line in decode(read_input(file), str(file)).split("\n")} - {""}
+    unknown = sorted(names - set(space.coords["region"]))
+    if unknown:
+        raise InputError(
+            f"{file}: the cohort has no region {listing(map(repr, unknown), 4)}. List one name a line, "
+            f"such as {space.coords['region'][0]!r}."
+        )
+    values = np.array([name in names for name in space.coords["region"]], float)
+    return values, values

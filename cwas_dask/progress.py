@@ -1,0 +1,39 @@
+"""A progress bar with the time remaining, or plain lines where the output is a log."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+_SECONDS_BETWEEN_LINES = 15
+
+
+@contextmanager
+def progress_bar(label: str, total: int, *, show: bool = True) -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with the amount of work just finished."""
+    console = Console(stderr=True, markup=False, highlight=False, quiet=not show or not total)
+    live = (console.is_terminal or console.is_jupyter) and not console.quiet
+    columns = [TextColumn(label), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()]
+    bar = Progress(*columns, TextColumn("{task.description}"), console=console, refresh_per_second=2)
+    task = bar.add_task("", total=total)
+    started, printed, done = time.monotonic(), -float("inf"), 0
+
+    def advance(amount: int) -> None:
+        nonlocal printed, done
+        done += amount
+        now = time.monotonic()
+        left = timedelta(seconds=round((now - started) * (total - done) / max(done, 1)))
+        remaining = f"{left} remaining" if done < total else "done"
+        bar.update(task, completed=done, description=remaining)
+        if not live and (done >= total or now - max(printed, started) > _SECONDS_BETWEEN_LINES):
+            printed = now
+            console.print(f"{label}: {done / total:.0%}, {remaining}")
+
+    if live:
+        with bar:
+            yield advance
+    else:
+        yield advance

@@ -1,0 +1,1 @@
+"""Maps, tables and provenance from a result."""

@@ -1,0 +1,60 @@
+"""The output folder: what may be written there, and in what order."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import xarray as xr
+
+from cwas_dask.engine.results import FORMAT
+from cwas_dask.errors import InputError, listing
+from cwas_dask.io.location import Location
+from cwas_dask.io.zarr_files import consolidating
+from cwas_dask.report.provenance import provenance_bytes
+
+RESULT = "result.zarr"
+PROVENANCE = "provenance.json"  # written last, so it marks a whole result
+WORK = ".work"
+_PENDING = f"{WORK}/writing.json"  # names the files of a write that has begun
+
+
+def _record(file: Location) -> dict[str, Any]:
+    try:
+        record = json.loads(file.read())
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return {}
+    return record if isinstance(record, dict) and record.get("format") == FORMAT else {}
+
+
+def _own_files(folder: Location) -> set[str]:
+    """The files here that an earlier save wrote, or began to."""
+    records = [record for name in (PROVENANCE, _PENDING) if (record := _record(folder / name))]
+    named = {name for record in records for name in [*record["files"], PROVENANCE]}
+    return named.intersection(folder.names())
+
+
+def check_folder(folder: Location, key: str, names: Iterable[str], overwrite: bool) -> None:
+    """Refuse a folder where saving the result `key` in files `names` would destroy something."""
+    if folder.is_local and folder.exists() and not folder.is_folder():
+        raise InputError(f"{folder}: this is a file. Name a folder for the output.")
+    mend = "Choose another folder, or replace it with --overwrite."
+    if not overwrite:
+        if _record(folder / PROVENANCE).get("key", key) != key:
+            raise InputError(f"{folder}: it already holds the result of another analysis. {mend}")
+        clashes = {RESULT, PROVENANCE, *names}.intersection(folder.names()) - _own_files(folder)
+        if clashes:
+            raise InputError(f"{folder}: it already holds {listing(sorted(clashes))}. {mend}")
+    folder.check_writable("Choose another folder for the output.")
+
+
+def write_folder(folder: Location, result: xr.Dataset, files: Iterable[tuple[str, bytes]], **more: Any) -> None:
+    contents = dict(files)
+    names, old = [RESULT, *contents], _own_files(folder)
+    (folder / _PENDING).write(json.dumps({"format": FORMAT, "files": [*names, *old]}).encode())
+    for name in [PROVENANCE, RESULT, *old]:
+        (folder / name).remove()
+    with consolidating():
+        result.drop_encoding().to_zarr((folder / RESULT).url, zarr_format=3, consolidated=True, mode="w")
+    for name, data in contents.items():
+        (folder / name).write(data)
+    (folder / PROVENANCE).write(provenance_bytes(result, **more, files=names))

@@ -1,0 +1,55 @@
+"""A result's node-wise values in the format that its scans came in."""
+
+import gzip
+from collections.abc import Iterator
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cwas_dask.engine.results import space_of
+from cwas_dask.io.node_maps import grid_of, voxels_of
+from cwas_dask.io.surface_files import gifti_bytes
+from cwas_dask.report.tables import tsv_bytes
+from cwas_dask.space.space import Space
+
+
+def _is_p(name: str) -> bool:
+    return name == "p" or name.startswith("p_")
+
+
+def map_files(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
+    """File names and contents. Where no node was tested, p maps hold 1 and the others 0."""
+    space = space_of(result)
+    maps = {str(name): array.values for name, array in result.data_vars.items() if array.dims == ("node",)}
+    if space.kind == "regions":
+        yield "regions.tsv", tsv_bytes(pd.DataFrame(space.coords | maps))
+        return
+    maps |= {f"log{name}": 0.0 - np.log10(values) for name, values in maps.items() if _is_p(name)}
+    maps["tested"] = np.ones(len(space))
+    for name, values in maps.items():
+        for suffix, data in encode_map(space, values, background=float(_is_p(name))):
+            yield name + suffix, data
+
+
+def encode_map(space: Space, values: np.ndarray, background: float = 0.0) -> Iterator[tuple[str, bytes]]:
+    """The file endings and contents of one map."""
+    if space.kind == "volume":
+        grid = grid_of(space)
+        volume = np.full(grid.shape, background, np.float32)
+        volume[tuple(voxels_of(space).T)] = values
+        image = nib.Nifti1Image(volume, grid.affine)  # a new header: the mask's would round p to integers
+        image.set_sform(grid.affine, code=space.geometry.get("sform_code") or "aligned")
+        image.header.set_xyzt_units("mm")
+        yield ".nii.gz", gzip.compress(image.to_bytes(), 4, mtime=0)
+        return
+    for side, size in space.geometry["vertices"].items():
+        here = space.coords["hemisphere"] == side
+        surface = np.full(size, background, np.float32)
+        surface[space.coords["vertex"][here]] = values[here]
+        if space.geometry["format"] == "mgz":
+            image = nib.MGHImage(surface[:, None, None], np.eye(4))
+            yield f".{side.lower()}h.mgz", gzip.compress(image.to_bytes(), 4, mtime=0)
+        else:
+            yield f".{side}.func.gii", gifti_bytes(surface[None], side)

@@ -1,0 +1,1 @@
+"""Nodes, their neighbours and their place in a volume, mesh or atlas."""

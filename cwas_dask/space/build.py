@@ -1,0 +1,61 @@
+"""Spaces of voxels, vertices and regions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from cwas_dask.space.space import Space, neighbour_table
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    points: np.ndarray  # (vertex, 3) in mm
+    faces: np.ndarray  # (triangle, 3)
+
+    def adjacency(self) -> sparse.csr_array:
+        ends = (self.faces.ravel(), np.roll(self.faces, 1, axis=1).ravel())
+        edges = sparse.csr_array((ends[0] != ends[1], ends), shape=(len(self.points),) * 2)
+        return sparse.csr_array(edges + edges.T)
+
+
+def grid_neighbours(voxels: np.ndarray) -> np.ndarray:
+    """Positions of the six face neighbours of each of `voxels` (node, 3)."""
+    padded = voxels + 1
+    grid = np.full(padded.max(axis=0) + 2, -1, np.int32)
+    grid[tuple(padded.T)] = np.arange(len(voxels))
+    steps = np.concatenate([-np.eye(3, dtype=int), np.eye(3, dtype=int)])
+    return np.stack([grid[tuple((padded + step).T)] for step in steps], axis=1)
+
+
+def volume_space(mask: np.ndarray, affine: np.ndarray, **geometry: Any) -> Space:
+    """The voxels of a mask in C order, which puts every neighbour within one slice."""
+    voxels = np.argwhere(mask).astype(np.int32)
+    millimetres = (voxels @ affine[:3, :3].T + affine[:3, 3]).astype(np.float32)
+    coords = dict(zip("ijkxyz", [*voxels.T, *millimetres.T], strict=True))
+    geometry |= {"shape": list(mask.shape), "affine": affine.tolist()}
+    return Space("volume", coords, grid_neighbours(voxels), geometry)
+
+
+def surface_space(meshes: Mapping[str, Mesh], **geometry: Any) -> Space:
+    """The vertices of each hemisphere ("L", "R"), reordered so that neighbours are close."""
+    graphs = [mesh.adjacency() for mesh in meshes.values()]
+    sizes = [graph.shape[0] for graph in graphs]
+    points = np.concatenate([mesh.points for mesh in meshes.values()]).astype(np.float32)
+    coords = {
+        "hemisphere": np.repeat(list(meshes), sizes).astype(object),
+        "vertex": np.concatenate([np.arange(size, dtype=np.int32) for size in sizes]),
+        **dict(zip("xyz", points.T, strict=True)),
+    }
+    geometry |= {"vertices": dict(zip(meshes, sizes, strict=True))}
+    space = Space("surface", coords, neighbour_table(sparse.block_diag(graphs, format="csr")), geometry)
+    starts = np.cumsum([0, *sizes])
+    orders = [reverse_cuthill_mckee(graph, symmetric_mode=True) for graph in graphs]
+    return space.take(np.concatenate([order + start for order, start in zip(orders, starts, strict=False)]))
+
+
+def region_space(names: Sequence[str]) -> Space:
+    return Space("regions", {"region": np.array(names, object)}, np.full((len(names), 1), -1, np.int32), {})

@@ -1,0 +1,47 @@
+"""The nodes of a cohort or a result."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Nodes in the order they are stored, which keeps neighbours close together."""
+
+    kind: str  # "volume", "surface" or "regions"
+    coords: dict[str, np.ndarray]  # one value per node, such as i, j, k or vertex
+    neighbours: np.ndarray  # (node, slot) positions, padded with -1
+    geometry: dict[str, Any]  # JSON values: what it takes to write a map
+
+    def __len__(self) -> int:
+        return len(self.neighbours)
+
+    def take(self, positions: np.ndarray) -> Self:
+        """The space of some nodes, in the order given."""
+        return replace(
+            self,
+            coords={name: values[positions] for name, values in self.coords.items()},
+            neighbours=renumber(self.neighbours[positions], positions),
+        )
+
+    def adjacency(self) -> sparse.csr_array:
+        rows, slots = np.nonzero(self.neighbours >= 0)
+        entries = (np.ones(len(rows)), (rows, self.neighbours[rows, slots]))
+        return sparse.csr_array(entries, shape=(len(self), len(self)))
+
+
+def renumber(neighbours: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Turn neighbours given as labels into positions in `labels`; those not in it become -1."""
+    positions = np.full(max(neighbours.max(initial=0), labels.max(initial=0)) + 2, -1, np.int32)
+    positions[labels] = np.arange(len(labels))
+    return positions[neighbours]
+
+
+def neighbour_table(adjacency: sparse.csr_array) -> np.ndarray:
+    degrees = np.diff(adjacency.indptr)
+    table = np.full((len(degrees), max(degrees.max(initial=0), 1)), -1, np.int32)
+    table[np.arange(table.shape[1]) < degrees[:, None]] = adjacency.indices
+    return table

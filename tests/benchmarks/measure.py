@@ -1,0 +1,77 @@
+"""What the benchmarks share: a simulated cohort, the machine's matrix-product rate, and timed commands."""
+
+import argparse
+import platform
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+import threadpoolctl
+
+import cwas_dask as cw
+from cwas_dask.simulate.cohort import simulate_cohort
+
+SHARED = Path(__file__).parents[3] / "shared"
+
+
+def parser(description, mask="gm_maskfile.nii.gz"):
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument("folder", type=Path, help="scratch folder; simulated cohorts there are reused")
+    arguments.add_argument("--mask", type=Path, default=SHARED / "data/masks" / mask)
+    arguments.add_argument("--workers", type=int, default=2)
+    return arguments
+
+
+def simulated(folder, mask, subjects, frames):
+    """The store and the phenotype table of a simulated cohort with full-rank series."""
+    folder = folder / f"{mask.name.split('.')[0]}-{subjects}x{frames}"
+    if not (folder / "data/truth.nii.gz").exists():
+        simulate_cohort(folder / "data", subjects=subjects, frames=frames, mask=mask)
+    cw.ingest(folder / "data/scans.csv", folder / "cohort.zarr", mask=mask, progress=False)
+    return folder / "cohort.zarr", folder / "data/participants.tsv"
+
+
+def matmul_rate():
+    """Flops per second of one core on a large float32 product: the best of ten."""
+    a, b, out = np.random.default_rng(0).standard_normal((3, 2048, 2048), np.float32)
+    with threadpoolctl.threadpool_limits(1):
+        return 2 * 2048**3 / min(timed(np.matmul, a, b, out) for _ in range(10))
+
+
+def timed(function, *arguments, **options):
+    started = time.perf_counter()
+    function(*arguments, **options)
+    return time.perf_counter() - started
+
+
+def hardware():
+    blas = threadpoolctl.threadpool_info()[0]
+    return f"{psutil.cpu_count()} {platform.machine()} cores, {blas['internal_api']} {blas.get('architecture', '')}"
+
+
+@dataclass
+class Measured:
+    seconds: float
+    peak: int  # the most resident bytes of any one process
+
+
+def run(*command):
+    """Run a command to its end, sampling the memory of every process under it."""
+    started, peak = time.perf_counter(), 0
+    process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+    while True:
+        with suppress(psutil.Error):
+            peak = max(peak, *(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
+        with suppress(psutil.TimeoutExpired):
+            if process.wait(0.2):
+                sys.exit(f"{command} failed")
+            return Measured(time.perf_counter() - started, peak)
+
+
+def cwas(*arguments):
+    return run(sys.executable, "-m", "cwas_dask", *arguments)
