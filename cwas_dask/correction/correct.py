@@ -2,7 +2,6 @@
 
 import numpy as np
 import xarray as xr
-from scipy.stats import false_discovery_control
 
 from cwas_dask.engine.results import check_result
 from cwas_dask.keys import digest
@@ -11,6 +10,8 @@ NULLS = ("null_statistic", "null_rank", "neighbours")
 
 
 def _fdr(p: np.ndarray) -> np.ndarray:
+    from scipy.stats import false_discovery_control  # slow to import
+
     return np.asarray(false_discovery_control(p.ravel())).reshape(p.shape)
 
 

@@ -3,7 +3,7 @@
 import logging
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -89,7 +89,7 @@ def local_client(resources: Resources) -> Iterator[distributed.Client]:
         "distributed.worker.profile.enabled": False,
     }
     with (
-        _spawning_cleanly(environment),
+        _spawning_cleanly(),
         dask.config.set(settings),
         distributed.LocalCluster(
             n_workers=resources.workers,
@@ -107,7 +107,7 @@ def local_client(resources: Resources) -> Iterator[distributed.Client]:
 
 
 @contextmanager
-def _spawning_cleanly(environment: Mapping[str, object]) -> Iterator[None]:
+def _spawning_cleanly() -> Iterator[None]:
     """Keep workers from running the user's script again, and their settings out of its environment.
 
     A spawned process imports `__main__` if it can find it. Ours need nothing from there, so hiding it
@@ -116,16 +116,14 @@ def _spawning_cleanly(environment: Mapping[str, object]) -> Iterator[None]:
     main = vars(sys.modules["__main__"])
     hidden: dict[str, Any] = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
     main["__spec__"] = None
-    before = {name: os.environ.get(name) for name in [*environment, "PYTHONHASHSEED"]}
+    before = dict(os.environ)
     try:
         yield
     finally:
         main.update(hidden)
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
 
 
 @contextmanager

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cwas_dask.engine.plan import Need
-from cwas_dask.engine.tiles import Scope, Tiling, stream_tiles
+from cwas_dask.engine.plan import Need, stream_need
+from cwas_dask.engine.tiles import Scope, groups_for, stream_tiles
 from cwas_dask.keys import digest
-from cwas_dask.numerics.gram import EXTRA_ROWS, GramAccumulator, carried, windows
+from cwas_dask.numerics.gram import EXTRA_ROWS, STEP, GramAccumulator, schedule
+from cwas_dask.numerics.simd import LANES
 from cwas_dask.space.operators import operator_matrix
 
 
@@ -41,16 +42,16 @@ class GramPass:
         size = len(self.scope.subjects) + EXTRA_ROWS
         return Need(per_seed=4 * size**2 * len(self.operators) * (2 if self.shared else 1))
 
-    def need(self, tiling: Tiling) -> Need:
+    def need(self, width: int) -> Need:
         size = len(self.scope.subjects) + EXTRA_ROWS
-        steps = windows(self._matrices, self.scope.bounds(tiling.width))
-        widest = max(step.stop - step.first for step in steps)
-        return self.output + Need(8 * size * widest, 4 * size * carried(steps))
+        _, slots = schedule(self._matrices, self.scope.bounds(width))
+        sums = Need(8 * size * STEP * LANES, 2 * (size + 6) ** 2 * len(self.operators))
+        return stream_need(self.scope, width, slots) + sums + self.output
 
-    def __call__(self, seeds: np.ndarray, tiling: Tiling) -> np.ndarray:
+    def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray:
         """(seed, operator, n + 2, n + 2), as `GramAccumulator` defines them."""
-        bounds = self.scope.bounds(tiling.width)
-        accumulator = GramAccumulator(self._matrices, bounds, len(seeds), len(self.scope.subjects))
-        for tile in stream_tiles(self.scope, seeds, tiling):
-            accumulator.add(tile.index, tile.seeds.start, tile.z)
-        return accumulator.finish()
+        bounds = self.scope.bounds(width)
+        accumulator = GramAccumulator(self._matrices, bounds, groups_for(len(seeds)), len(self.scope.subjects))
+        for tile in stream_tiles(self.scope, seeds, width, accumulator.slots):
+            accumulator.add(tile.index, tile.z)
+        return accumulator.finish(len(seeds))

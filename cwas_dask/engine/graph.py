@@ -16,7 +16,7 @@ from dask.task_spec import Task, TaskRef
 
 from cwas_dask.engine.client import Resources
 from cwas_dask.engine.plan import Need, Plan, make_plan
-from cwas_dask.engine.tiles import Scope, Tiling
+from cwas_dask.engine.tiles import Scope
 from cwas_dask.keys import digest
 from cwas_dask.numerics.jit import one_thread
 
@@ -53,8 +53,8 @@ class Reduction(Protocol):
     def shared(self) -> bool: ...
     @property
     def output(self) -> Need: ...
-    def need(self, tiling: Tiling) -> Need: ...
-    def __call__(self, seeds: np.ndarray, tiling: Tiling) -> np.ndarray: ...
+    def need(self, width: int) -> Need: ...
+    def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +63,11 @@ class Block:
 
     seeds: np.ndarray
     reduction: Reduction
-    tiling: Tiling
+    width: int
     given: np.ndarray | None
 
     def reduced(self) -> np.ndarray:
-        return self.reduction(self.seeds, self.tiling) if self.given is None else self.given
+        return self.reduction(self.seeds, self.width) if self.given is None else self.given
 
 
 class Job(Protocol):
@@ -99,7 +99,7 @@ class Work:
 def run_block(work: Work, reduced: np.ndarray | None = None) -> dict[str, np.ndarray]:
     """A block's outputs, by the names that `take_part` asks for."""
     with one_thread():
-        arrays = work.job(Block(work.seeds, work.job.reduction, work.plan.tiling, reduced))
+        arrays = work.job(Block(work.seeds, work.job.reduction, work.plan.width, reduced))
     return {
         f"{name}.{part}": np.asarray(arrays[name], output.dtype)[..., draws]
         for name, output in work.job.outputs.items()
@@ -111,9 +111,9 @@ def take_part(block: Any, name: str) -> np.ndarray:
     return np.ascontiguousarray(block[name])
 
 
-def _reduce(reduction: Reduction, seeds: np.ndarray, tiling: Tiling) -> np.ndarray:
+def _reduce(reduction: Reduction, seeds: np.ndarray, width: int) -> np.ndarray:
     with one_thread():
-        return reduction(seeds, tiling)
+        return reduction(seeds, width)
 
 
 def plan_job(job: Job, seeds: int, resources: Resources) -> Plan:
@@ -126,7 +126,7 @@ def plan_job(job: Job, seeds: int, resources: Resources) -> Plan:
 def map_seeds(job: Job, seeds: np.ndarray, resources: Resources) -> dict[str, xr.Variable]:
     """A job's outputs as lazy variables along `node`."""
     plan = plan_job(job, len(seeds), resources)
-    cut = (seeds, plan.bounds, plan.tiling.width, plan.tiling.batch)
+    cut = (seeds, plan.bounds, plan.width)
     token = digest(job.key, str(job.reduction.scope.store.location), *cut)
     reduce_name = f"reduce-{digest(job.reduction.key, *cut)}"
     blocks = np.split(seeds.astype(np.int32), plan.bounds[1:-1])
@@ -135,7 +135,7 @@ def map_seeds(job: Job, seeds: np.ndarray, resources: Resources) -> dict[str, xr
         inputs = []
         if job.reduction.shared and not cached:  # methods computed together meet at these keys
             key = (reduce_name, index)
-            reductions[key] = Task(key, _reduce, job.reduction, block, plan.tiling)
+            reductions[key] = Task(key, _reduce, job.reduction, block, plan.width)
             inputs.append(TaskRef(key))
         key = (f"block-{token}", index)
         tasks[key] = Task(key, run_block, Work(job, plan, block), *inputs)

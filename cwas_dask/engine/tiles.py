@@ -8,7 +8,8 @@ import numpy as np
 
 from cwas_dask.cohort.cohort import Store
 from cwas_dask.keys import digest
-from cwas_dask.numerics.fisher import correlate
+from cwas_dask.numerics.fisher import SEED_PANEL, correlate, pack_seeds
+from cwas_dask.numerics.simd import LANES, aligned_zeros
 from cwas_dask.space.space import Space
 
 
@@ -42,50 +43,40 @@ class Scope:
         return [0, *(np.flatnonzero(np.diff(tile)) + 1).tolist(), len(tile)]
 
 
-@dataclass(frozen=True)
-class Tiling:
-    """A tile is `width` targets by `batch` seeds.
-
-    With a `batch`, every subject's target series are held while the block's seeds pass in batches. With
-    None, the whole block is one batch and one subject's targets are held at a time, which suits long scans.
-    """
-
-    width: int
-    batch: int | None
-
-
 @dataclass(frozen=True, eq=False)
 class Tile:
+    """Fisher z of a block's seeds and some targets. The next tile overwrites it."""
+
     index: int
     targets: slice  # among the scope's targets
-    seeds: slice  # among the block's seeds
-    z: np.ndarray  # (subject, seed, target), zero from a seed to itself; the next tile overwrites it
+    z: np.ndarray  # (group, subject, slot, lane); seed s is lane s % LANES of group s // LANES
+
+    def by_seed(self, seeds: int) -> np.ndarray:
+        """A copy as (seed, subject, target), from a stream with no ring."""
+        z = self.z[:, :, : self.targets.stop - self.targets.start]
+        return z.transpose(0, 3, 1, 2).reshape(-1, *z.shape[1:3])[:seeds]
 
 
-def stream_tiles(scope: Scope, seeds: np.ndarray, tiling: Tiling) -> Iterator[Tile]:
-    """Tiles in target order, for ascending `seeds`."""
+def groups_for(seeds: int) -> int:
+    return -(-seeds // SEED_PANEL) * SEED_PANEL // LANES
+
+
+def stream_tiles(scope: Scope, seeds: np.ndarray, width: int, ring: int | None = None) -> Iterator[Tile]:
+    """Tiles of up to `width` targets, in order, for ascending `seeds`. A seed's z to itself is 0.
+
+    A tile's targets take the slots from 0. With a `ring` of that many slots, target v takes slot v % ring
+    instead, so the latest targets of earlier tiles are still there.
+    """
     store, subjects, every_target = scope.store, scope.subjects, scope.targets
-    bounds = scope.bounds(tiling.width)
-    width = int(np.diff(bounds).max())
-    batches = -(-len(seeds) // (tiling.batch or len(seeds)))
-    batch = -(-len(seeds) // batches)
-    seed_series = [store.read(subject, seeds) for subject in subjects]
-    if batches > 1:
-        buffers = [np.empty(frames * width, np.float32) for frames in scope.frames]
-    else:
-        buffers = [np.empty(scope.frames.max() * width, np.float32)] * len(subjects)
-    room = np.empty(len(subjects) * batch * width, np.float32)
+    bounds = scope.bounds(width)
+    widest = int(np.diff(bounds).max())
+    seed_series = [pack_seeds(store.read(subject, seeds)) for subject in subjects]
+    buffer = np.empty(int(scope.frames.max()) * widest, np.float32)
+    z = aligned_zeros(groups_for(len(seeds)), len(subjects), ring or widest, LANES)
     for index, (low, high) in enumerate(itertools.pairwise(bounds)):
-        targets = every_target[low:high]
-        target_series = []
-        for start in range(0, len(seeds), batch):
-            part = slice(start, min(start + batch, len(seeds)))
-            shape = (len(subjects), part.stop - start, len(targets))
-            z = room[: np.prod(shape)].reshape(shape)
-            for position, subject in enumerate(subjects):
-                if start == 0:
-                    target_series.append(store.read(subject, targets, buffers[position]))
-                correlate(seed_series[position][:, part], target_series[position], z[position])
-            _, own_seed, own_target = np.intersect1d(seeds[part], targets, True, return_indices=True)
-            z[:, own_seed, own_target] = 0
-            yield Tile(index, slice(low, high), part, z)
+        targets, first = every_target[low:high], low % ring if ring else 0
+        for position, subject in enumerate(subjects):
+            correlate(seed_series[position], store.read(subject, targets, buffer), z, position, first)
+        _, seed, target = np.intersect1d(seeds, targets, assume_unique=True, return_indices=True)
+        z[seed // LANES, :, (first + target) % z.shape[2], seed % LANES] = 0
+        yield Tile(index, slice(low, high), z)

@@ -7,11 +7,11 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip, igzip_lib
 from nibabel.spatialimages import HeaderDataError, ImageDataError
 from nibabel.wrapstruct import WrapStructError
 
@@ -21,7 +21,8 @@ from cwas_dask.io.runs import MOST_GRID_VOXELS
 from cwas_dask.space.grid import Grid
 
 _DAMAGE: tuple[type[Exception], ...] = (OSError, EOFError, KeyError, ValueError, OverflowError, struct.error)
-_DAMAGE += (zlib.error, isal_zlib.error, HeaderDataError, ImageDataError, WrapStructError)
+_DAMAGE += (cast(type[Exception], igzip_lib.IsalError),)
+_DAMAGE += (zlib.error, HeaderDataError, ImageDataError, WrapStructError)
 _SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}  # by the time bits of xyzt_units
 _BEST_DEFLATE_RATIO = 1032
 

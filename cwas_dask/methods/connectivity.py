@@ -6,40 +6,70 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.array.slicing import normalize_index
 
 from cwas_dask.cohort.cohort import Cohort, Store, store_of
 from cwas_dask.engine.results import node_coordinates
-from cwas_dask.engine.tiles import Scope, Tiling, stream_tiles
+from cwas_dask.engine.tiles import Scope, stream_tiles
 from cwas_dask.keys import digest
-from cwas_dask.numerics.jit import one_thread
 
 _CHUNK = 2048
 
 
 @dataclass(frozen=True, eq=False)
-class _Connectome:
-    """Computes what it is indexed with. Dask folds a user's selection into that index."""
+class _Selection:
+    """Part of the connectome: for subjects, seeds and targets, some positions or a single one."""
 
     store: Store
+    picks: tuple[np.ndarray, ...]
     dtype = np.dtype(np.float32)
-    ndim = 3
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        return len(self.store.subjects), len(self.store.space), len(self.store.space)
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(pick) for pick in self.picks if pick.ndim)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def narrow(self, key: tuple[Any, ...]) -> "_Selection":
+        indices = iter(key)
+        return _Selection(self.store, tuple(np.asarray(p[next(indices)]) if p.ndim else p for p in self.picks))
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
-        key += (slice(None),) * (self.ndim - len(key))
-        picks = [np.arange(size)[index] for size, index in zip(self.shape, key, strict=True)]
+        picks = self.narrow(key).picks
         (subjects, seeds, targets), back = zip(*(np.unique(pick, return_inverse=True) for pick in picks), strict=True)
         z = np.empty((len(subjects), len(seeds), len(targets)), np.float32)
         if z.size:
-            with one_thread():
-                for tile in stream_tiles(Scope(self.store, subjects, targets), seeds, Tiling(_CHUNK, None)):
-                    z[:, tile.seeds, tile.targets] = tile.z
-        for axis in reversed(range(self.ndim)):
+            for tile in stream_tiles(Scope(self.store, subjects, targets), seeds, _CHUNK):
+                z[..., tile.targets] = tile.by_seed(len(seeds)).swapaxes(0, 1)
+        for axis in (2, 1, 0):
             z = z.take(back[axis].reshape(picks[axis].shape), axis=axis)
-        return z
+        return np.asarray(z)
+
+
+class _Connectome(da.Array):
+    """A Dask array whose indexing narrows the selection, where Dask would compute whole chunks and cut them."""
+
+    selection: _Selection
+    origin: str
+
+    def __getitem__(self, key: Any) -> da.Array:
+        key = normalize_index(key, self.shape)
+        plain = all(isinstance(index, slice | int | np.integer | np.ndarray) for index in key)
+        if self.name != self.origin or not plain or sum(isinstance(index, np.ndarray) for index in key) > 1:
+            return super().__getitem__(key)
+        return _lazy(self.selection.narrow(key))
+
+
+def _lazy(selection: _Selection) -> da.Array:
+    name = f"connectivity-{digest(selection.store.attrs['key'], str(selection.store.location), selection.picks)}"
+    chunks = tuple(size for size, pick in zip((1, _CHUNK, _CHUNK), selection.picks, strict=True) if pick.ndim)
+    meta = np.empty((0,) * selection.ndim, np.float32)
+    plain = da.from_array(selection, chunks, name=name, fancy=False, meta=meta)
+    array = _Connectome(plain.dask, plain.name, plain.chunks, meta=meta)
+    array.selection, array.origin = selection, plain.name  # assigning into the array would change its name
+    return array
 
 
 def connectivity(cohort: Cohort) -> xr.DataArray:
@@ -49,11 +79,8 @@ def connectivity(cohort: Cohort) -> xr.DataArray:
     the whole array takes 4·subjects·nodes² bytes.
     """
     store = store_of(cohort)
-    source = _Connectome(store)
-    name = f"connectivity-{digest(store.attrs['key'], str(store.location))}"
-    meta = np.empty((0, 0, 0), np.float32)
-    z = da.from_array(source, (1, _CHUNK, _CHUNK), name=name, fancy=False, meta=meta, inline_array=True)
     nodes = np.arange(len(store.space))
+    z = _lazy(_Selection(store, (np.arange(len(store.subjects)), nodes, nodes)))
     coords = node_coordinates(store, nodes, "seed") | node_coordinates(store, nodes, "target")
     coords["subject"] = np.array(store.subjects, object)
     return xr.DataArray(z, coords, ("subject", "seed", "target"), name="z")

@@ -3,6 +3,9 @@
 import numpy as np
 
 from cwas_dask.numerics.jit import kernel
+from cwas_dask.numerics.simd import LANES, aligned_zeros, fma, load, prefetch, splat, spread, store
+
+SEED_PANEL = 2 * LANES  # seeds are correlated two groups at a time
 
 CLIP = np.float32(0.9999)
 _ONE = np.float32(1)
@@ -30,7 +33,67 @@ def fisher_z(values: np.ndarray) -> None:
         values[index] = np.float32(exponent) * _HALF_LN2 + series
 
 
-def correlate(seeds: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
-    """Fill contiguous `out` (seed, target) with z, from unit-norm series (frame, seed), (frame, target)."""
-    np.matmul(seeds.T, targets, out=out)
-    fisher_z(out.reshape(-1))
+def pack_seeds(series: np.ndarray) -> np.ndarray:
+    """(frame, seed) as `correlate` reads it: (panel, frame, SEED_PANEL)."""
+    packed = aligned_zeros(-(-series.shape[1] // SEED_PANEL), len(series), SEED_PANEL)
+    _pack(series, packed)
+    return packed
+
+
+@kernel
+def _pack(series: np.ndarray, packed: np.ndarray) -> None:
+    frames, nodes = series.shape
+    width = packed.shape[2]
+    for panel in range(len(packed)):
+        count = min(width, nodes - panel * width)
+        for frame in range(frames):
+            for column in range(count):
+                packed[panel, frame, column] = series[frame, panel * width + column]
+
+
+@kernel
+def correlate(seeds: np.ndarray, targets: np.ndarray, z: np.ndarray, subject: int, first: int) -> None:
+    """Write one subject's Fisher z into `z` (group, subject, slot, lane).
+
+    `seeds` are packed, and `targets` (frame, target) are not; both have unit norm. The targets take the
+    slots from `first` on, and wrap around at the end.
+    """
+    frames, count = targets.shape
+    _, subjects, slots, _ = z.shape
+    packed = np.zeros(((count + 5) // 6, frames, 6), np.float32)
+    _pack(targets, packed)
+    apart = subjects * slots * LANES  # from a group to the next
+    for panel in range(len(seeds)):
+        row = (2 * panel * subjects + subject) * slots * LANES
+        slot = first
+        for six in range(len(packed)):
+            a0 = a1 = a2 = a3 = a4 = a5 = b0 = b1 = b2 = b3 = b4 = b5 = splat(0)
+            here, there = panel * frames * SEED_PANEL, six * frames * 6
+            for line in range(0, 6 * LANES, 16):
+                prefetch(z, row + slot * LANES + line)
+                prefetch(z, row + slot * LANES + line + apart)
+            for _ in range(frames):
+                a, b = load(seeds, here), load(seeds, here + LANES)
+                x = spread(packed, there)
+                a0, b0 = fma(a, x, a0), fma(b, x, b0)
+                x = spread(packed, there + 1)
+                a1, b1 = fma(a, x, a1), fma(b, x, b1)
+                x = spread(packed, there + 2)
+                a2, b2 = fma(a, x, a2), fma(b, x, b2)
+                x = spread(packed, there + 3)
+                a3, b3 = fma(a, x, a3), fma(b, x, b3)
+                x = spread(packed, there + 4)
+                a4, b4 = fma(a, x, a4), fma(b, x, b4)
+                x = spread(packed, there + 5)
+                a5, b5 = fma(a, x, a5), fma(b, x, b5)
+                here, there = here + SEED_PANEL, there + 6
+            sums = ((a0, b0), (a1, b1), (a2, b2), (a3, b3), (a4, b4), (a5, b5))
+            for index in range(6):
+                if 6 * six + index < count:
+                    store(z, row + slot * LANES, sums[index][0])
+                    store(z, row + slot * LANES + apart, sums[index][1])
+                    slot = slot + 1 if slot + 1 < slots else 0
+        for group in (2 * panel, 2 * panel + 1):
+            values = z[group, subject].reshape(-1)
+            fisher_z(values[first * LANES : (first + count) * LANES])
+            fisher_z(values[: max(0, first + count - slots) * LANES])

@@ -15,11 +15,8 @@ SUBJECTS, FRAMES = 130, 150
 # A stage's time is that of its functions, less that of the stages inside them.
 STAGES = {
     "read": (["cohort.py:read"], []),
-    "correlate": (["fisher.py:correlate"], ["atanh"]),
-    "atanh": (["fisher.py:fisher_z"], []),
-    "transpose and centre": (["gram.py:_centre_by_node"], []),
-    "Laplacian": (["gram.py:_apply_rows"], []),
-    "Gram": (["gram.py:add", "gram.py:finish"], ["transpose and centre", "Laplacian"]),
+    "correlate and atanh": (["fisher.py:correlate", "fisher.py:pack_seeds"], []),
+    "centre, Laplacian and Gram": (["gram.py:add", "gram.py:finish"], []),
     "eigenvectors": (["kernels.py:leading_components"], []),
     "permutations": (["skpcr.py:__call__"], ["components"]),
     "components": (["components.py:__call__"], []),

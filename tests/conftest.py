@@ -1,0 +1,56 @@
+import os
+from types import SimpleNamespace
+
+import dask
+import hypothesis
+import pytest
+
+import cwas_dask as cw
+from cwas_dask.cli.main import main
+from tests import support
+
+hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the processes that tests start
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_cluster_unless_asked():
+    """A cluster takes seconds to start. Tests that want one make a client or run the command."""
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+@pytest.fixture(scope="session")
+def study(tmp_path_factory):
+    """24 subjects on a small mask. The first ten voxels are more strongly connected in patients."""
+    folder = tmp_path_factory.mktemp("study")
+    mask, table = support.blob_mask(), support.phenotypes(24)
+    series = support.noise(24, mask.sum())
+    patients = (table.group == "patient").to_numpy()
+    series[patients, :, :10] += 2.5 * support.noise(12, 1, seed=1)
+    table.to_csv(folder / "participants.tsv", sep="\t", index=False)
+    return SimpleNamespace(
+        folder=folder,
+        store=folder / "cohort.zarr",
+        mask=mask,
+        series=series,
+        table=table,
+        cohort=support.volume_cohort(folder, series, mask),
+        design=cw.Design(folder / "participants.tsv", test="group", covariates="age"),
+        arguments=["--phenotypes", folder / "participants.tsv", "--test", "group", "--covariates", "age"],
+    )
+
+
+@pytest.fixture
+def cwas(capsys):
+    """Run the command in this process."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(returncode=stop.value.code, stdout=out, stderr=err)
+
+    return run

@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from cwas_dask.engine.tiles import groups_for
+from cwas_dask.numerics import minp
+from cwas_dask.numerics.fisher import CLIP, correlate, fisher_z, pack_seeds
+from cwas_dask.numerics.gram import GramAccumulator
+from cwas_dask.numerics.jit import one_thread
+from cwas_dask.numerics.kernels import leading_components
+from cwas_dask.numerics.series import standardise
+from cwas_dask.numerics.simd import LANES
+from tests import definitions
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+def test_fisher_z_is_atanh_of_the_clipped_correlation():
+    r = np.linspace(-1.001, 1.001, 400_001).astype(np.float32)
+    z = r.copy()
+    fisher_z(z)
+    assert_allclose(z, np.arctanh(np.float64(r.clip(-CLIP, CLIP))), rtol=0, atol=1e-6)
+
+
+@given(seeds, st.integers(3, 40), st.integers(1, 40), st.integers(1, 30), st.integers(0, 30))
+def test_correlate_fills_its_slots_and_no_others(seed, frames, block, targets, first):
+    series = np.random.default_rng(seed).standard_normal((frames, block + targets), np.float32)
+    standardise(series, series)
+    z = np.full((groups_for(block), 2, 31, LANES), 9, np.float32)
+    correlate(pack_seeds(series[:, :block]), series[:, block:].copy(), z, 1, first)
+    found, slots = z.transpose(1, 2, 0, 3).reshape(2, 31, -1), (first + np.arange(targets)) % 31
+    assert_allclose(
+        np.tanh(found[1, slots, :block]), np.corrcoef(series.T)[block:, :block].clip(-CLIP, CLIP), atol=1e-6
+    )
+    found[1, slots] = 9
+    assert (found == 9).all()
+
+
+@given(seeds, st.integers(2, 160), st.integers(2, 400), st.integers(0, 70))
+def test_gram_is_the_same_however_the_nodes_are_cut(seed, subjects, nodes, reach):
+    rng = np.random.default_rng(seed)
+    band = np.tril(np.triu(rng.random((nodes, nodes)) < 0.1), reach) * rng.standard_normal((nodes, nodes))
+    operators = [band + band.T, np.eye(nodes)]
+    bounds = sorted({0, nodes, *rng.integers(0, nodes, 9).tolist()})
+    z = rng.standard_normal((2, subjects, nodes, LANES), np.float32) + 1
+    accumulator = GramAccumulator([sparse.csr_array(each) for each in operators], bounds, 2, subjects)
+    ring = np.full((2, subjects, accumulator.slots, LANES), np.nan, np.float32)
+    for tile in range(len(bounds) - 1):
+        arriving = np.arange(bounds[tile], bounds[tile + 1])
+        ring[:, :, arriving % accumulator.slots] = z[:, :, arriving]
+        accumulator.add(tile, ring)
+    for index, grams in enumerate(accumulator.finish(LANES + 1)):
+        maps = np.float64(z[index // LANES, ..., index % LANES])
+        rows = np.vstack([maps - maps.mean(axis=0), maps.mean(axis=0), np.ones(nodes)])
+        assert_allclose(grams, [rows @ weights @ rows.T for weights in operators], atol=2e-6 * nodes + 1e-5)
+
+
+@given(seeds, st.integers(1, 6), st.integers(2, 80), st.sampled_from([0, 1, 6]))
+def test_minimum_p_equals_its_definition_with_any_ties(seed, candidates, draws, decimals):
+    rng = np.random.default_rng(seed)
+    statistics = rng.standard_normal((candidates + 1, draws)).round(decimals).astype(np.float32)
+    expected = definitions.minimum_p(statistics[1:], statistics[0])
+    assert_array_equal(minp.minimum_p(statistics[1:], statistics[0]), np.round(expected * draws))
+
+
+def test_tie_rule_reaches_every_p_value():
+    sums = np.cumsum(np.random.default_rng(0).standard_normal((50, 2001), np.float32) ** 2, axis=0)
+    assert (minp.best_exceedances(sums) == 1).sum() > 5
+    counts = minp.minimum_p(sums, minp.standardised_maximum(sums))
+    assert_array_equal(np.sort(counts)[:200], np.arange(1, 201))
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_standardised_maximum_equals_its_definition(scale):
+    sums = np.cumsum(np.random.default_rng(0).standard_normal((9, 300)) ** 2, axis=0) * scale
+    assert_allclose(minp.standardised_maximum(np.float32(sums)), definitions.standardised_maximum(sums), atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [2, 10])
+def test_components_past_the_rank_are_zero(count):
+    factors = np.random.default_rng(0).standard_normal((40, 4))
+    vectors = leading_components(np.float32(factors @ factors.T), count)
+    expected = definitions.components(factors @ factors.T, min(count, 4))
+    assert_allclose(np.abs(vectors[:, :4]), np.abs(expected), atol=1e-5)
+    assert not vectors[:, 4:].any()
+
+
+def test_standardise_keeps_small_signals_and_flags_flat_or_broken_ones():
+    series = np.random.default_rng(0).standard_normal((20, 6))
+    series[:, 0] = 0.1
+    series[3, 1], series[4, 2] = np.nan, np.inf
+    series[:, 3] *= 1e-20
+    series[:, 4] += 1e5
+    out = np.empty(series.shape, np.float32)
+    assert standardise(series, out).tolist() == [False, False, False, True, True, True]
+    assert not out[:, :3].any()
+    assert_allclose(out[:, 3:].T @ out[:, 3:], np.corrcoef(series[:, 3:].T), atol=1e-6)
+
+
+def test_thread_limit_lasts_until_the_last_task_leaves():
+    def threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        first, second = one_thread(), one_thread()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert threads() == {1}
+        second.__exit__(None, None, None)
+        assert threads() == {2}

@@ -1,0 +1,78 @@
+"""On real worker processes."""
+
+import subprocess
+import sys
+
+import dask
+import psutil
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import cwas_dask as cw
+from cwas_dask.engine.client import Resources, local_client
+from tests import definitions, support
+
+
+def assert_same(result, expected):
+    assert_array_equal(result.p, expected.p)
+    xr.testing.assert_allclose(result, expected, atol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def expected(study):
+    return cw.correct(cw.skpcr(study.cohort, study.design, permutations=199, cache=False)).compute()
+
+
+def test_active_client_and_scheduler_flag(study, expected, tmp_path):
+    with local_client(Resources(2, 2, 10**9)) as client:
+        cohort = cw.ingest(study.folder / "scans.csv", tmp_path / "c.zarr", mask=study.folder / "mask.nii.gz")
+        assert_allclose(cw.connectivity(cohort)[:2], definitions.fisher_z(study.series[:2]), atol=1e-5)
+        result = cw.correct(cw.skpcr(cohort, study.design, permutations=199, cache=False))
+        assert_same(result.compute(), expected)
+        assert_same(cw.save(result, tmp_path / "api"), expected)
+
+        def blocks_run():
+            return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+
+        before = blocks_run()
+        options = ["--permutations", 199, "--scheduler", client.scheduler.address, "--out", tmp_path / "cli"]
+        done = support.command("skpcr", tmp_path / "c.zarr", *study.arguments, *options)
+        assert done.returncode == 0, done.stderr
+        assert blocks_run() > before
+        assert_same(xr.open_zarr(tmp_path / "cli/result.zarr"), expected)
+
+        processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        listening = {c.laddr.ip for each in processes for c in each.net_connections() if c.status == "LISTEN"}
+        assert listening == {"127.0.0.1"}
+
+
+def test_default_cluster_with_a_tight_budget(study, expected, tmp_path):
+    options = ["--permutations", 199, "--workers", 1, "--memory", "500MB", "--no-cache", "--out", tmp_path]
+    done = support.command("skpcr", study.store, *study.arguments, *options)
+    assert done.returncode == 0, done.stderr
+    assert "Starting 1 local worker" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert_same(xr.open_zarr(tmp_path / "result.zarr"), expected)
+
+
+def test_a_script_needs_no_main_guard(study, expected, tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import os, sys\n"
+        "import cwas_dask as cw\n"
+        "print('ran')\n"
+        "design = cw.Design(sys.argv[2], test='group', covariates='age')\n"
+        "result = cw.correct(cw.skpcr(cw.open_cohort(sys.argv[1]), design, permutations=199))\n"
+        "before = dict(os.environ)\n"
+        "cw.save(result, 'out')\n"
+        "assert dict(os.environ) == before and __file__\n"
+    )
+    arguments = [sys.executable, "script.py", study.store, study.folder / "participants.tsv"]
+    done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, timeout=300, check=False)
+    assert (done.returncode, done.stdout) == (0, "ran\n"), done.stderr
+    assert_same(xr.open_zarr(tmp_path / "out/result.zarr"), expected)
+
+
+def test_threads_give_the_same_result(study, expected):
+    with dask.config.set(scheduler="threads"):
+        assert_same(cw.correct(cw.skpcr(study.cohort, study.design, permutations=199, cache=False)).compute(), expected)
