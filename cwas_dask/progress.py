@@ -12,8 +12,8 @@ _SECONDS_BETWEEN_LINES = 15
 
 
 @contextmanager
-def progress_bar(label: str, total: int, *, show: bool = True) -> Iterator[Callable[[int], None]]:
-    """Yield a function to call with the amount of work just finished."""
+def progress_bar(label: str, total: int, *, show: bool = True, at_once: int = 1) -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with the amount of work just finished, of which `at_once` pieces run together."""
     console = Console(stderr=True, markup=False, highlight=False, quiet=not show or not total)
     live = (console.is_terminal or console.is_jupyter) and not console.quiet
     columns = [TextColumn(label), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()]
@@ -25,7 +25,9 @@ def progress_bar(label: str, total: int, *, show: bool = True) -> Iterator[Calla
         nonlocal printed, done
         done += amount
         now = time.monotonic()
-        left = timedelta(seconds=round((now - started) * (total - done) / max(done, 1)))
+        # When the first piece finishes, those that started with it are nearly done too.
+        worked = min(total, max(done, amount * at_once, 1))
+        left = timedelta(seconds=round((now - started) * (total - worked) / worked))
         remaining = f"{left} remaining" if done < total else "done"
         bar.update(task, completed=done, description=remaining)
         if not live and (done >= total or now - max(printed, started) > _SECONDS_BETWEEN_LINES):

@@ -65,7 +65,9 @@ class Checkpoints:
                 seeds[kept] = (key, len(self._work[key].seeds))
         if self._done:
             logger.info(f"Resuming: {len(self._done):,} of {len(self._work):,} blocks are already done.")
-        with progress_bar("Testing nodes", sum(count for _, count in seeds.values()), show=progress) as advance:
+        total, resources = sum(count for _, count in seeds.values()), self.resources
+        at_once = resources.workers * resources.threads if resources else 1
+        with progress_bar("Testing nodes", total, show=progress, at_once=at_once) as advance:
 
             def finished(kept: Any, shelved: Shelved) -> None:
                 key, count = seeds[kept]
