@@ -50,6 +50,11 @@ def check_count(option: str, value: object, least: int) -> int:
     return int(value)
 
 
+def check_positive(option: str, value: float | None) -> None:
+    if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < float("inf")):
+        raise InputError(f"{option} is {value!r}. Give a number above zero, or leave it out.")
+
+
 def raise_all(problems: Sequence[str], most: int = 50) -> None:
     """Raise one error that lists every problem, if there are any."""
     if len(problems) == 1:

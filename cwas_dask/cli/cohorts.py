@@ -6,32 +6,58 @@ from typer import Argument, Option
 
 import cwas_dask as cw
 from cwas_dask.cli import options as o
+from cwas_dask.errors import InputError
+
+Source = Annotated[
+    str, Argument(metavar="SOURCE", help="A folder, a quoted glob, or a table with participant_id and path.")
+]
+Filters = Annotated[list[str] | None, Option("--filter", metavar="KEY=VALUE", help="Such as task=rest; repeatable.")]
+
+
+def _parse_filters(pairs: list[str]) -> dict[str, str]:
+    filters: dict[str, str] = {}
+    for pair in pairs:
+        key, _, value = pair.partition("=")
+        if not value:
+            raise InputError(f"--filter {pair}: a filter is KEY=VALUE, such as task=rest.")
+        filters[key] = f"{filters[key]},{value}" if key in filters else value
+    return filters
 
 
 def ingest(
-    source: Annotated[
-        str,
-        Argument(metavar="SOURCE", help="A folder, a quoted glob, or a table with participant_id and path."),
-    ],
+    source: Source,
     store: Annotated[str, Argument(metavar="STORE", help="The store to write, such as cohort.zarr.")],
-    mask: Annotated[str | None, Option(metavar="FILE", help="The voxels to keep.")] = None,
-    mesh: Annotated[list[str] | None, Option(metavar="LEFT [RIGHT]", help="Meshes for surface data.")] = None,
-    regions: Annotated[str | None, Option(metavar="rows|columns", help="Where text files have regions.")] = None,
+    filters: Filters = None,
+    mask: Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="The nodes to keep.")] = None,
+    mask_threshold: Annotated[float | None, Option(metavar="X", help="Keep the mask's values above this.")] = None,
+    resample_mask: Annotated[bool, Option("--resample-mask", help="Move the mask to the scans' grid.")] = False,
+    voxel_size: Annotated[float | None, Option(metavar="MM", help="Average onto a coarser grid.")] = None,
+    mesh: Annotated[list[str] | None, Option(metavar="LEFT [RIGHT]", help="Meshes for surfaces and CIFTI.")] = None,
+    regions: Annotated[str | None, Option(metavar="rows|columns", help="Where series have their regions.")] = None,
+    matrices: Annotated[str | None, Option(metavar="r|z", help="The scale of connectivity matrices.")] = None,
+    confounds: Annotated[str | None, Option(metavar="NAMES", help="To regress, such as motion,wm_csf.")] = None,
+    band_pass: Annotated[
+        tuple[float, float] | None, Option(metavar="LOW HIGH", help="The band to keep, in Hz.")
+    ] = None,
+    scrub: Annotated[float | None, Option(metavar="MM", help="Drop frames that moved more than this.")] = None,
+    fwhm: Annotated[float | None, Option(metavar="MM", help="Smooth by this much.")] = None,
+    tr: Annotated[float | None, Option(metavar="SECONDS", help="The repetition time, if the files lack it.")] = None,
     append: Annotated[bool, Option("--append", help="Add subjects to an existing store.")] = False,
     overwrite: o.Overwrite = False,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
 ) -> None:
     """Read scans into a cohort store."""
-    with o.connected(scheduler, workers):
-        cohort = cw.ingest(
-            source,
-            store,
-            mask=mask,
-            mesh=mesh,
-            regions=regions,
-            append=append,
-            overwrite=overwrite,
-            workers=workers,
-        )
+    options = locals() | {"filters": _parse_filters(filters or [])}
+    with o.connected(options.pop("scheduler"), workers):
+        cohort = cw.ingest(**options)
     print(f"{store}: {len(cohort.subjects):,} subjects, {cohort.n_nodes:,} nodes.")
+
+
+def info(store: o.Store) -> None:
+    """Describe a cohort store, and check that it is whole."""
+    from cwas_dask.cohort.cohort import store_of
+    from cwas_dask.cohort.info import describe
+
+    for heading, text in describe(store_of(cw.open_cohort(store))).items():
+        print(f"{heading + ':':12}{text}")

@@ -40,7 +40,7 @@ def demo(
     print(f"Simulating 60 subjects in {data}", flush=True)
     files = simulate_cohort(data, subjects=60)
     _announce("ingest", files.scans, store, "--mask", files.mask)
-    cohorts.ingest(str(files.scans), str(store), mask=str(files.mask))
+    cohorts.ingest(str(files.scans), str(store), mask=[str(files.mask)])
     design = ["--phenotypes", files.phenotypes, "--test", "diagnosis", "--covariates", "age + sex"]
     _announce("skpcr", store, *design, "--out", results)
     methods.skpcr(str(store), str(files.phenotypes), "diagnosis", str(results), covariates="age + sex")

@@ -1,6 +1,8 @@
 """The entry point: the commands, and how their messages and errors reach the user."""
 
+import io
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,11 +16,11 @@ from cwas_dask.errors import CwasWarning, InputError
 from cwas_dask.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo.demo, cohorts.ingest, methods.skpcr):
+for command in (demo.demo, cohorts.ingest, cohorts.info, methods.skpcr):
     app.command()(command)
 
 # Options that take one file, or a left and a right one.
-_PAIRED = ("--mesh", "--seed-mask")
+_PAIRED = ("--mesh", "--mask", "--seed-mask")
 
 
 def _show_version(asked: bool) -> None:
@@ -39,8 +41,8 @@ def _repeat_paired(arguments: Sequence[str]) -> list[str]:
     rewritten: list[str] = []
     for index, argument in enumerate(arguments):
         if index >= 2 and arguments[index - 2] in _PAIRED and not argument.startswith("-"):
-            first, second = (name.rpartition(".")[2].lower() for name in arguments[index - 1 : index + 1])
-            if first == second:
+            first, second = (os.path.basename(name).lower() for name in arguments[index - 1 : index + 1])
+            if os.path.splitext(first)[1] == os.path.splitext(second)[1] and not first.endswith((".nii", ".gz")):
                 rewritten.append(arguments[index - 2])
         rewritten.append(argument)
     return rewritten
@@ -66,6 +68,8 @@ def _messages() -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 on success, 2 on bad input, 1 when the system fails us and 130 on an interrupt."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that are not Unicode
     try:
         with _messages():
             app(_repeat_paired(sys.argv[1:] if arguments is None else arguments), prog_name="cwas")

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 
 def summarise(result: "xr.Dataset", out: str) -> None:
     print(f"{result.sizes['node']:,} nodes tested; the smallest p is {float(result.p.min()):.2g}.")
-    print(f"  p ≤ 0.05, uncorrected: {int((result.p <= 0.05).sum()):,}")
-    print(f"  p ≤ 0.05, FDR:         {int((result.p_fdr <= 0.05).sum()):,}")
+    print(f"  p <= 0.05, uncorrected: {int((result.p <= 0.05).sum()):,}")
+    print(f"  p <= 0.05, FDR:         {int((result.p_fdr <= 0.05).sum()):,}")
     print(f"Results are in {out}")
 
 

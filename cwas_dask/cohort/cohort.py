@@ -56,6 +56,7 @@ class Store:
         self.rows = np.array(rows)
         self.index: xr.Dataset = index.isel(subject=rows)
         self.frames = self.index.frames.values
+        self.holds_matrices = bool(self.attrs["settings"]["matrices"])
         self.layout = Layout(location, index.sizes["node"], *self.attrs["chunks"])
         coords = {str(name): index[name].values for name in self.attrs["node_coordinates"]}
         coords = {name: v.astype(object) if v.dtype.kind in "TU" else v for name, v in coords.items()}
@@ -66,6 +67,10 @@ class Store:
     def __reduce__(self) -> tuple[Any, ...]:
         return _reopen, (self.location, self.attrs["key"])
 
+    def covariates(self) -> dict[str, np.ndarray]:
+        """What the scans themselves tell of each subject, for designs to use."""
+        return {"mean_fd": self.index.mean_fd.values}
+
     def positions(self, subjects: tuple[str, ...]) -> np.ndarray:
         lookup = {subject: position for position, subject in enumerate(self.subjects)}
         return np.array([lookup[subject] for subject in subjects])
@@ -75,7 +80,10 @@ class Store:
         return digest(self.index.digest.values[subjects], self.nodes, self.space.neighbours)
 
     def read(self, subject: int, nodes: np.ndarray, buffer: np.ndarray | None = None) -> np.ndarray:
-        """One subject's unit-norm series (frame, node) at ascending positions, in `buffer` if given."""
+        """One subject's unit-norm series (frame, node) at ascending positions, in `buffer` if given.
+
+        In a store of matrices, the frames are the rows of z, over all nodes kept or not.
+        """
         shape = (int(self.frames[subject]), len(nodes))
         out = np.empty(shape, np.float32) if buffer is None else buffer[: shape[0] * shape[1]].reshape(shape)
         self.layout.read(int(self.rows[subject]), self.nodes[nodes], out)

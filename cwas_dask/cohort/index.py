@@ -32,6 +32,8 @@ def write_index(layout: Layout, space: Space, records: Sequence[Record], attrs: 
         {
             "frames": per_subject("frames", np.int32),
             "runs": per_subject("runs", np.int32),
+            "mean_fd": per_subject("mean_fd", np.float64),
+            "fwhm": per_subject("fwhm", np.float64),
             "digest": per_subject("digest", object),
             "nodes_lost": ("subject", np.array(costs, np.int32)),
             "unusable_in": ("node", unusable_in),

@@ -1,69 +1,128 @@
 """From the files people bring to a cohort store."""
 
-import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 
+import numpy as np
 import pandas as pd
 
+from cwas_dask.cohort.cleaning import Cleaning, cleaned, mean_displacement
 from cwas_dask.cohort.cohort import Cohort, Store
+from cwas_dask.cohort.records import Subject
 from cwas_dask.cohort.writer import existing_attributes, fill_store
-from cwas_dask.errors import InputError, check_choice, check_count
+from cwas_dask.errors import InputError, check_count, check_positive
 from cwas_dask.io.location import Location, Pathlike
-from cwas_dask.io.regions import open_regions
-from cwas_dask.io.runs import Reader, Run, check_size, split_format
+from cwas_dask.io.matrices import MatrixReader
+from cwas_dask.io.nifti import volume_bytes
+from cwas_dask.io.node_maps import locations
+from cwas_dask.io.readers import ReadOptions, open_reader
+from cwas_dask.io.runs import Run, Timing, check_size
 from cwas_dask.io.sources import find_runs
-from cwas_dask.io.surfaces import open_surfaces
-from cwas_dask.io.volumes import open_volumes
+from cwas_dask.io.volumes import VolumeReader
+from cwas_dask.keys import digest
+
+_MASK = "series/mask.nii.gz"  # the voxels read from each scan, kept so that later subjects get the same
 
 
 def ingest(
     source: Pathlike | pd.DataFrame,
     store: Pathlike,
     *,
-    mask: Pathlike | None = None,
+    filters: Mapping[str, str] | None = None,
+    mask: Pathlike | Sequence[Pathlike] | None = None,
+    mask_threshold: float | None = None,
+    resample_mask: bool = False,
+    voxel_size: float | None = None,
     mesh: Pathlike | Sequence[Pathlike] | None = None,
     regions: str | None = None,
+    matrices: str | None = None,
+    confounds: str | Sequence[str] | None = None,
+    band_pass: tuple[float, float] | None = None,
+    scrub: float | None = None,
+    fwhm: float | None = None,
+    tr: float | None = None,
     append: bool = False,
     overwrite: bool = False,
     workers: int | None = None,
     progress: bool = True,
 ) -> Cohort:
-    """Read scans into a Zarr store."""
+    """Read scans into a Zarr store. Every header is checked first, and an interrupted ingest resumes.
+
+    Parameters
+    ----------
+    source
+        A folder (fMRIPrep, XCP-D, HCP, UK Biobank or flat), a glob, or a table with ``participant_id``
+        and ``path``, a row per run.
+    filters
+        Which scans of a folder to take, such as ``{"space": "MNI152NLin2009cAsym", "task": "rest"}``.
+    mask, mask_threshold, resample_mask
+        The nodes to keep. For volumes, one is derived if none is given; a probabilistic mask needs a
+        threshold, and one on another grid needs resampling.
+    voxel_size
+        Average volumes onto a coarser grid of this many mm.
+    mesh
+        For surface and dense CIFTI series: one mesh, or the left and the right.
+    regions
+        ``"rows"`` or ``"columns"``, where region series do not show it.
+    matrices
+        ``"r"`` or ``"z"``, where connectivity matrices do not show their scale.
+    confounds, band_pass, scrub, fwhm, tr
+        Cleaning: confounds to regress, such as ``"motion,wm_csf"``; the band in Hz; the most framewise
+        displacement in mm; the smoothing in mm; and the repetition time in seconds, if the files lack it.
+    append, overwrite
+        Add subjects to an existing store, or replace it.
+    workers
+        Subjects read at once, when there is no active client.
+    """
     location = Location.of(store)
     if append and overwrite:
         raise InputError("append and overwrite contradict each other. Choose one.")
     if workers is not None:
         check_count("workers", workers, 1)
-    if regions is not None:
-        check_choice("place for regions", regions, ("rows", "columns"))
-    existing_attributes(location)
-    mask_file = None if mask is None else Location.of(mask)
-    meshes = [Location.of(file) for file in ([mesh] if isinstance(mesh, str | os.PathLike) else mesh or [])]
-    runs = find_runs(source, len(meshes), [*meshes, *([mask_file] if mask_file else [])])
-    kind = split_format(runs[0].file.name)[1]
-    reader: Reader
-    if kind == "nifti":
-        reader, timings = open_volumes(runs, mask_file)
-    elif kind in ("gifti", "mgz"):
-        reader, timings = open_surfaces(runs, meshes)
-    else:
-        reader, timings = open_regions(runs, regions)
-    subjects: dict[str, list[Run]] = defaultdict(list)
-    for run in runs:
-        subjects[run.subject].append(run)
-    longest = max(subjects.values(), key=lambda own: sum(timings[run].frames for run in own))
-    frames = sum(timings[run].frames for run in longest)
-    check_size(longest[0].file, frames, len(reader.space))
+    check_positive("voxel_size", voxel_size)
+    names = confounds.split(",") if isinstance(confounds, str) else confounds or ()
+    cleaning = Cleaning(tuple(name.strip() for name in names), band_pass and tuple(band_pass), scrub, fwhm, tr)
+    masks, meshes = locations(mask), locations(mesh)
+    if existing_attributes(location) and not masks and not overwrite and (location / _MASK).exists():
+        masks = [location / _MASK]
+
+    runs = find_runs(source, filters or {}, len(meshes), [*masks, *meshes])
+    options = ReadOptions(masks, mask_threshold, resample_mask or None, voxel_size, meshes, regions, matrices)
+    plain, timings = open_reader(runs, options)
+    holds_matrices = isinstance(plain, MatrixReader)
+    if holds_matrices and (cleaning != Cleaning() or len({run.subject for run in runs}) < len(runs)):
+        raise InputError(f"{runs[0].file}: matrices cannot be cleaned or joined. Give one per subject, as it is.")
+    reader, left = cleaned(plain, timings, cleaning)
+    subjects = _subjects(timings, left, len(reader.space))
+    settings = {name: value for name, value in asdict(cleaning).items() if value}
+    settings |= {"voxel_size": voxel_size, "matrices": getattr(plain, "scale", None)}
+    files = {}
+    if isinstance(plain, VolumeReader):
+        files[_MASK] = volume_bytes(plain.grid, plain.voxels, np.ones(len(plain.voxels)))
     fill_store(
         location,
         reader,
         subjects,
-        frames,
-        {},
+        settings,
+        files,
         append=append,
         overwrite=overwrite,
         workers=workers,
         progress=progress,
     )
     return Cohort(Store(location))
+
+
+def _subjects(whole: Mapping[Run, Timing], left: Mapping[Run, Timing], nodes: int) -> list[Subject]:
+    by_id: dict[str, list[Run]] = defaultdict(list)
+    for run in whole:
+        by_id[run.subject].append(run)
+    subjects = []
+    for name, runs in by_id.items():
+        frames = sum(left[run].frames for run in runs)
+        check_size(runs[0].file, frames, nodes)
+        stamps = [file.stamp() for run in runs for file in (*run.files, run.confounds) if file]
+        displacement = mean_displacement({run: whole[run] for run in runs})
+        subjects.append(Subject(name, tuple(runs), frames, digest(stamps), displacement))
+    return subjects

@@ -46,8 +46,16 @@ class Layout:
             "dimension_names": ("subject", "frame", "node"),
         }
 
+    def _key(self, row: int, frame: int, node: int) -> str:
+        return f"series/c/{row}/{frame // self.chunk_frames}/{node // self.chunk_nodes}"
+
     def _chunk(self, row: int, frame: int, node: int) -> Location:
-        return self.store / f"series/c/{row}/{frame // self.chunk_frames}/{node // self.chunk_nodes}"
+        return self.store / self._key(row, frame, node)
+
+    def keys(self, row: int, frames: int) -> list[str]:
+        """The chunks that a subject must have."""
+        corners = itertools.product(range(0, frames, self.chunk_frames), range(0, self.nodes, self.chunk_nodes))
+        return [self._key(row, frame, node) for frame, node in corners]
 
     def write(self, row: int, series: np.ndarray) -> None:
         """Write one subject's (frame, node)."""

@@ -4,7 +4,6 @@ import base64
 import hashlib
 import json
 import zlib
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -12,19 +11,34 @@ import numpy as np
 from cwas_dask.cohort.layout import Layout
 from cwas_dask.errors import InputError
 from cwas_dask.io.location import Location
+from cwas_dask.io.matrices import MatrixReader
 from cwas_dask.io.runs import Reader, Run
 from cwas_dask.numerics.jit import one_thread
 from cwas_dask.numerics.series import standardise
+from cwas_dask.space.smoothing import estimate_fwhm
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A subject to ingest."""
+
+    name: str
+    runs: tuple[Run, ...]
+    frames: int
+    sources: str  # a key of its files, to tell later whether they have changed
+    mean_fd: float | None
 
 
 @dataclass(frozen=True)
 class Record:
     subject: str
     row: int
-    sources: str  # a key of the files read, to tell whether they have changed since
+    sources: str
     digest: str  # of the series as stored
     frames: int
     runs: int
+    mean_fd: float | None
+    fwhm: float | None
     unusable: str  # the nodes that are constant or not finite, as packed bits
 
     def unusable_nodes(self, nodes: int) -> np.ndarray:
@@ -42,21 +56,27 @@ def read_records(store: Location) -> list[Record]:
     return [Record(**json.loads((folder / name).read())) for name in folder.names() if name.endswith(".json")]
 
 
-def write_subject(reader: Reader, layout: Layout, runs: Sequence[Run], row: int, sources: str) -> Record | str:
+def write_subject(reader: Reader, layout: Layout, subject: Subject, row: int) -> Record | str:
     """Read, standardise and store one subject. A bad scan is returned as a message, so that others go on."""
     try:
         with one_thread():
-            series, usable = _join([reader.read(run) for run in runs])
+            runs = [reader.read(run) for run in subject.runs]
     except InputError as error:
         return str(error)
+    if isinstance(reader, MatrixReader):
+        series, usable = np.nan_to_num(runs[0]).astype(np.float32, order="C"), np.isfinite(np.diag(runs[0]))
+    else:
+        series, usable = _join(runs)
     layout.write(row, series)
     record = Record(
-        subject=runs[0].subject,
+        subject=subject.name,
         row=row,
-        sources=sources,
+        sources=subject.sources,
         digest=hashlib.sha256(series.data).hexdigest()[:24],
         frames=len(series),
-        runs=len(runs),
+        runs=len(subject.runs),
+        mean_fd=subject.mean_fd,
+        fwhm=estimate_fwhm(series, reader.space, usable),
         unusable=base64.b64encode(zlib.compress(np.packbits(~usable).tobytes())).decode(),
     )
     record_file(layout.store, row).write(json.dumps(asdict(record)).encode())

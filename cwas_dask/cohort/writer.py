@@ -1,6 +1,7 @@
 """Filling a store: in parallel, keeping whatever an earlier attempt finished."""
 
 import itertools
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
@@ -11,11 +12,11 @@ from dask.system import CPU_COUNT
 from cwas_dask.cohort.cohort import read_attributes
 from cwas_dask.cohort.index import write_index
 from cwas_dask.cohort.layout import FORMAT, FORMAT_VERSION, Layout
-from cwas_dask.cohort.records import Record, read_records, record_file, write_subject
+from cwas_dask.cohort.records import Record, Subject, read_records, record_file, write_subject
 from cwas_dask.errors import InputError, raise_all
 from cwas_dask.io import zarr_files
 from cwas_dask.io.location import Location
-from cwas_dask.io.runs import Reader, Run
+from cwas_dask.io.runs import Reader
 from cwas_dask.keys import digest
 from cwas_dask.progress import progress_bar
 
@@ -38,9 +39,9 @@ def existing_attributes(store: Location) -> dict[str, Any] | None:
 def fill_store(
     store: Location,
     reader: Reader,
-    subjects: Mapping[str, Sequence[Run]],
-    frames: int,
+    subjects: Sequence[Subject],
     settings: dict[str, Any],
+    files: Mapping[str, bytes],
     *,
     append: bool,
     overwrite: bool,
@@ -48,11 +49,10 @@ def fill_store(
     progress: bool,
 ) -> None:
     space = reader.space
-    settings = settings | {"mask or mesh": digest(space.coords, space.neighbours)}
-    sources = {
-        subject: digest([file.stamp() for run in runs for file in (*run.files, run.confounds) if file])
-        for subject, runs in subjects.items()
-    }
+    # Through JSON, as the stored ones have been; in strict JSON, infinity is a string.
+    settings = json.loads(json.dumps(settings), parse_constant=str)
+    settings["mask, mesh or atlas"] = digest(space.coords, space.neighbours)
+    sources = {subject.name: subject.sources for subject in subjects}
     attrs = existing_attributes(store)
     if attrs and overwrite:
         zarr_files.write_attributes(attrs | {"complete": False}, store)
@@ -60,7 +60,7 @@ def fill_store(
             (store / name).remove()
     if not attrs or overwrite:
         store.check_writable("Choose another place for the store.")
-        layout = Layout.choose(store, len(space), frames)
+        layout = Layout.choose(store, len(space), max(subject.frames for subject in subjects))
         attrs = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -70,6 +70,8 @@ def fill_store(
             "subjects": 0,
         }
         zarr_files.write_attributes(attrs, store)
+        for name, data in files.items():
+            (store / name).write(data)
     _check_settings(store, attrs["settings"], settings)
     layout = Layout(store, len(space), *attrs["chunks"])
     records = _reusable(store, attrs, sources, append)
@@ -78,7 +80,7 @@ def fill_store(
 
     taken = {record.row for record in records.values()}
     rows = (row for row in itertools.count() if row not in taken)
-    jobs = [(runs, next(rows), sources[name]) for name, runs in subjects.items() if name not in records]
+    jobs = [(subject, next(rows)) for subject in subjects if subject.name not in records]
     problems = []
     with progress_bar("Reading scans", len(jobs), show=progress) as advance:
         for outcome in _write_all(reader, layout, jobs, workers):
@@ -96,7 +98,7 @@ def fill_store(
 def _check_settings(store: Location, stored: dict[str, Any], asked: dict[str, Any]) -> None:
     for name in sorted(stored.keys() | asked.keys()):
         if stored.get(name) != asked.get(name):
-            value = "" if name == "mask or mesh" else f" ({stored.get(name)}, not {asked.get(name)})"
+            value = "" if " " in name else f" ({stored.get(name)}, not {asked.get(name)})"
             raise InputError(
                 f"{store}: this store exists, and was made with another {name}{value}. Use the same, choose "
                 "a new path, or replace the store with --overwrite."
@@ -129,7 +131,7 @@ def _reusable(store: Location, attrs: dict[str, Any], sources: dict[str, str], a
 
 
 def _write_all(
-    reader: Reader, layout: Layout, jobs: Sequence[tuple[Sequence[Run], int, str]], workers: int | None
+    reader: Reader, layout: Layout, jobs: Sequence[tuple[Subject, int]], workers: int | None
 ) -> Iterator[Record | str]:
     """Use the active client, or else threads: unzipping and NumPy release the interpreter's lock."""
     try:

@@ -53,7 +53,8 @@ def read_column(
     if categorical or name in table.categorical or words.sum() > (real & ~sure).sum():
         blank |= sure | np.array([cell == "-" and "+" not in cells for cell in cells], bool)
         levels = [
-            f"{number:.15g}" if is_real else cell for cell, number, is_real in zip(cells, numbers, real, strict=True)
+            f"{number:.15g}" if is_real else cell.rstrip(".")
+            for cell, number, is_real in zip(cells, numbers, real, strict=True)
         ]
         return Column(np.array(levels, object), {int(at): raw[at] for at in np.flatnonzero(blank)})
 

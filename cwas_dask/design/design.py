@@ -1,7 +1,8 @@
 """The question asked of a cohort."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from cwas_dask.io.location import Pathlike
 from cwas_dask.io.tables import read_table
 
 _FEWEST_DOF = 2
+_FROM_SCANS = ("mean_fd",)
 
 
 class Design:
@@ -29,7 +31,8 @@ class Design:
         The column to test: binary or continuous.
     covariates
         A formula such as ``"age + C(site) + I(age**2)"``, or a list of its terms. Text columns are
-        categorical. An intercept is always included.
+        categorical. An intercept is always included. ``mean_fd`` is the cohort's mean framewise displacement,
+        unless the table has such a column.
     id_column
         The column of subject ids. By default ``participant_id``, or else the one that holds the cohort's.
     missing
@@ -50,9 +53,9 @@ class Design:
     ) -> None:
         self._covariates = covariates if isinstance(covariates, str) else " + ".join(covariates or ())
         self._table = read_table(table, [*ID_COLUMNS, test, id_column or ""])
-        self._test = self._table.require(test)
+        self._test = self._column(test)
         self._id_column = self._table.require(id_column) if id_column else None
-        self._formula = parse_formula(self._covariates, self._table.header, self._table.require)
+        self._formula = parse_formula(self._covariates, self._table.header, self._column)
         codes = [missing] if isinstance(missing, str | float | int) else missing
         self._codes = None if codes is None else [str(code) for code in codes]
         if self._test in self._formula.columns.values():
@@ -61,22 +64,33 @@ class Design:
                 "with itself. Leave it out of the covariates."
             )
 
+    def _column(self, name: str) -> str:
+        return self._table.find(name) or (name if name in _FROM_SCANS else self._table.require(name))
+
     def __repr__(self) -> str:
         return f"Design({self._table.name!r}, test={self._test!r}, covariates={self._covariates!r})"
 
 
-def align(design: Design, subjects: Sequence[str]) -> Model:
+def align(design: Design, subjects: Sequence[str], from_scans: Mapping[str, np.ndarray] | None = None) -> Model:
     """Join a design to a cohort's subjects, and check that it can be estimated."""
     if not isinstance(design, Design):
         raise InputError(f"Expected a Design, but got a {type(design).__name__}. Make one with Design(...).")
     table, formula = design._table, design._formula
     id_column, rows = join(table, design._id_column, subjects)
-    columns = {
-        name: read_column(
-            table, name, list(rows.values()), categorical=name in formula.categorical, codes=design._codes
-        )
-        for name in [design._test, *formula.columns.values()]
-    }
+
+    def column(name: str) -> Column:
+        if name in table.header:
+            categorical = name in formula.categorical
+            return read_column(table, name, list(rows.values()), categorical=categorical, codes=design._codes)
+        values = (from_scans or {}).get(name, np.full(len(subjects), np.nan))[[each in rows for each in subjects]]
+        if np.isnan(values).all():
+            raise InputError(
+                f"{table.name}: there is no column {name!r}, and the cohort has none either. It is recorded when "
+                "scans are ingested with their confounds tables."
+            )
+        return Column(values, dict.fromkeys(np.flatnonzero(np.isnan(values)).tolist(), ""))
+
+    columns = {name: column(name) for name in [design._test, *formula.columns.values()]}
     dropped = _dropped(subjects, list(rows), columns)
     kept = np.array([subject not in dropped for subject in rows])
     count = int(kept.sum())
@@ -87,6 +101,7 @@ def align(design: Design, subjects: Sequence[str]) -> Model:
     _check_size(count, 2, table.name, summary)
     for name, values in data.items():
         _check_levels(name, values, table.name)
+        _warn_of_lone_levels(name, values, table.name)
 
     terms = formula.terms(data, count)
     tested = _indicators(data[design._test])
@@ -136,6 +151,12 @@ def _check_levels(name: str, values: np.ndarray, source: str) -> None:
             f"{source}: {name!r} is read as categorical, with {len(levels)} levels among {len(values)} "
             f"subjects ({listing(levels, 3)}). If it is a quantity, write it as plain numbers."
         )
+
+
+def _warn_of_lone_levels(name: str, values: np.ndarray, source: str) -> None:
+    lone = [level for level, count in Counter(values.tolist()).items() if count == 1]
+    if values.dtype == object and lone:
+        warn(f"{source}: in {name!r}, only one subject has the level {listing(map(repr, lone))}. Is it a typo?")
 
 
 def _indicators(values: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ def result_attributes(method: str, store: Store, key: str, provenance: Mapping[s
     cohort = {
         "store": str(store.location),
         "key": store.attrs["key"],
+        "settings": store.attrs["settings"],
         "subjects": len(store.subjects),
         "nodes": len(store.space),
         "nodes_dropped": len(store.full_space) - len(store.space),

@@ -70,13 +70,18 @@ def stream_tiles(scope: Scope, seeds: np.ndarray, width: int, ring: int | None =
     store, subjects, every_target = scope.store, scope.subjects, scope.targets
     bounds = scope.bounds(width)
     widest = int(np.diff(bounds).max())
-    seed_series = [pack_seeds(store.read(subject, seeds)) for subject in subjects]
+    seed_series = [] if store.holds_matrices else [pack_seeds(store.read(subject, seeds)) for subject in subjects]
     buffer = np.empty(int(scope.frames.max()) * widest, np.float32)
     z = aligned_zeros(groups_for(len(seeds)), len(subjects), ring or widest, LANES)
     for index, (low, high) in enumerate(itertools.pairwise(bounds)):
         targets, first = every_target[low:high], low % ring if ring else 0
         for position, subject in enumerate(subjects):
-            correlate(seed_series[position], store.read(subject, targets, buffer), z, position, first)
+            values = store.read(subject, targets, buffer)
+            if store.holds_matrices:
+                group, lane = np.divmod(np.arange(len(seeds))[:, None], LANES)
+                z[group, position, (first + np.arange(len(targets))) % z.shape[2], lane] = values[store.nodes[seeds]]
+            else:
+                correlate(seed_series[position], values, z, position, first)
         _, seed, target = np.intersect1d(seeds, targets, assume_unique=True, return_indices=True)
         z[seed // LANES, :, (first + target) % z.shape[2], seed % LANES] = 0
         yield Tile(index, slice(low, high), z)

@@ -1,26 +1,97 @@
-"""A two-dimensional array of numbers from text, with whatever labels it has."""
+"""A two-dimensional array of numbers from text, NumPy or MATLAB, with whatever labels it has."""
 
 import csv
+import io
 import re
 from dataclasses import dataclass
 
 import numpy as np
 
-from cwas_dask.errors import InputError
+from cwas_dask.errors import InputError, listing
 from cwas_dask.io.location import Location, read_input
+from cwas_dask.io.nifti import open_stream
+from cwas_dask.io.runs import check_size, split_format
 from cwas_dask.io.text import decode, tidy
 
 _MISSING = {"", "n/a", "na", "nan", "null"}
 
 
+Names = tuple[str, ...] | None
+
+
 @dataclass(frozen=True, eq=False)
 class Labelled:
     values: np.ndarray
-    columns: tuple[str, ...] | None = None
-    rows: tuple[str, ...] | None = None
+    columns: Names = None
+    rows: Names = None
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A file without its values."""
+
+    shape: tuple[int, ...]
+    names: tuple[Names, Names]  # of its rows and of its columns
+    symmetric: bool
+    scale: str | None = None  # "r" or "z", if it is a matrix whose diagonal shows which
+    largest: float = 0  # off the diagonal
+
+    @classmethod
+    def of(cls, array: Labelled) -> "Outline":
+        values = array.values
+        if len(values) != values.shape[1] or not np.allclose(values, values.T, 1e-3, 1e-4, equal_nan=True):
+            return cls(values.shape, (array.rows, array.columns), False)
+        diagonal, others = np.diag(values), values[~np.eye(len(values), dtype=bool) & np.isfinite(values)]
+        largest, scale = float(np.abs(others).max(initial=0)), None
+        diagonal = diagonal[np.nan_to_num(diagonal) != 0]
+        if len(diagonal) and np.allclose(diagonal, 1, atol=1e-4):
+            scale = "r" if largest <= 1 + 1e-4 else None
+        elif np.isinf(diagonal).all() and (len(diagonal) or largest > 1 + 1e-4):
+            scale = "z"
+        names = array.columns or array.rows
+        return cls(values.shape, (names, names), True, scale, largest)
 
 
 def read_array(file: Location) -> Labelled:
+    if split_format(file.name)[1] != "array":
+        return _read_text(file)
+    with open_stream(file) as stream:
+        data = stream.read()
+        values = _npy(data) if data.startswith(b"\x93NUMPY") else _mat(data, file)
+    if values.ndim != 2 or values.dtype.kind not in "iuf" or min(values.shape) < 2:
+        raise InputError(f"{file}: it holds {values.dtype} of shape {values.shape}. Give one subject's 2D array.")
+    return Labelled(values.astype(np.float64))
+
+
+def _npy(data: bytes) -> np.ndarray:
+    """Unlike `np.load`, this allocates nothing on the header's word."""
+    stream, reading = io.BytesIO(data), np.lib.format
+    read_header = reading.read_array_header_1_0 if reading.read_magic(stream)[0] == 1 else reading.read_array_header_2_0
+    shape, fortran, dtype = read_header(stream)
+    return np.frombuffer(data, dtype, offset=stream.tell()).reshape(shape, order="F" if fortran else "C")
+
+
+def _mat(data: bytes, file: Location) -> np.ndarray:
+    from scipy.io.matlab import MatReadError, loadmat, whosmat
+
+    if data.startswith(b"MATLAB 7.3"):
+        raise InputError(f"{file}: this is a v7.3 MAT-file. Save it again with save(..., '-v7').")
+    try:
+        found = {
+            name: shape
+            for name, shape, kind in whosmat(io.BytesIO(data))
+            if len(shape) == 2 and min(shape) > 1 and kind in ("double", "single")
+        }
+        if len(found) != 1:
+            raise InputError(f"{file}: it holds {len(found)} matrices ({listing(found)}). Save exactly one per file.")
+        ((name, shape),) = found.items()
+        check_size(file, *sorted(shape))
+        return np.asarray(loadmat(io.BytesIO(data), variable_names=[name])[name])
+    except (MatReadError, IndexError, TypeError) as error:
+        raise ValueError(str(error)) from None
+
+
+def _read_text(file: Location) -> Labelled:
     text = decode(read_input(file), str(file))
     lines = [(number, line) for number, line in enumerate(text.split("\n"), start=1) if line.strip(" \t,;")]
     body = [(number, line) for number, line in lines if not line.lstrip().startswith("#")]

@@ -82,7 +82,10 @@ class Location:
     def stamp(self) -> list[object]:
         """What changes when the file does."""
         filesystem, path = self._filesystem()
-        info = filesystem.info(path)
+        try:
+            info = filesystem.info(path)
+        except OSError as error:
+            raise unreadable(self, error) from None
         return [str(self), info["size"], str(info.get("ETag") or info.get("mtime") or info.get("created"))]
 
     def names(self) -> list[str]:
@@ -93,6 +96,12 @@ class Location:
         except (FileNotFoundError, NotADirectoryError):
             return []
         return sorted(posixpath.basename(entry.rstrip("/")) for entry in entries if entry != path)
+
+    def file_sizes(self) -> dict[str, int]:
+        """Every file below this folder, by its relative path."""
+        filesystem, path = self._filesystem()
+        root = filesystem._strip_protocol(path)
+        return {name[len(root) + 1 :]: info["size"] for name, info in filesystem.find(path, detail=True).items()}
 
     def glob(self) -> list[Self]:
         filesystem, path = self._filesystem()

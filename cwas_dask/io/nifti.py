@@ -99,6 +99,8 @@ def _check_claims(file: Location, header: Header, zipped: bool) -> None:
     claimed = header.offset + np.prod(header.shape, dtype=object) * header.dtype.itemsize
     if claimed > file.size() * (_BEST_DEFLATE_RATIO if zipped else 1):
         raise EOFError(f"the header claims {claimed:,} bytes for shape {header.shape}; there are {file.size():,}")
+    if header.dtype.itemsize > 8:
+        raise InputError(f"{file}: it holds {header.dtype} values. Save it as float32.")
     affine = header.grid.affine
     if not header.is_cifti and not (np.isfinite(affine).all() and np.linalg.det(affine)):
         raise InputError(f"{file}: its affine does not place the voxels in space. Mend the sform or qform.")
@@ -115,6 +117,16 @@ def read_records(file: Location, header: Header, size: int) -> Iterator[np.ndarr
             yield buffer
         while stream.read(io.DEFAULT_BUFFER_SIZE):  # gzip checks its checksum at the end
             pass
+
+
+def volume_bytes(grid: Grid, voxels: np.ndarray, values: np.ndarray, background: float = 0, code: int = 0) -> bytes:
+    """A gzipped float32 image with `values` at `voxels` (node, 3). `code` names its template, as in the sform."""
+    volume = np.full(grid.shape, background, np.float32)
+    volume[tuple(voxels.T)] = values
+    image = nib.Nifti1Image(volume, grid.affine)
+    image.set_sform(grid.affine, code=code or "aligned")
+    image.header.set_xyzt_units("mm")
+    return gzip.compress(image.to_bytes(), 4, mtime=0)
 
 
 def read_volume(file: Location) -> tuple[np.ndarray, Header]:

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from cwas_dask.errors import InputError, counted, listing, warn
+from cwas_dask.io.cifti import read_greyordinate_values
 from cwas_dask.io.hemispheres import hemisphere
 from cwas_dask.io.location import Location, Pathlike, read_input
+from cwas_dask.io.masks import binarise
 from cwas_dask.io.nifti import read_volume
 from cwas_dask.io.surface_files import inspect_values, read_values
 from cwas_dask.io.text import decode, tidy
@@ -43,23 +45,13 @@ def select_nodes(space: Space, mask: Mask | None, option: str) -> np.ndarray:
         files = locations(mask)
         name = listing(files)
         values, everywhere = read_node_values(space, files)
-        check_binary(everywhere, name, "Threshold it first.")
-        inside = np.nan_to_num(values) != 0
-        outside = np.count_nonzero(np.nan_to_num(everywhere)) - inside.sum()
+        inside = binarise(np.r_[values, everywhere.ravel()], name, None, "Make it binary first.")
+        inside, outside = inside[: len(space)], int(inside[len(space) :].sum() - inside[: len(space)].sum())
         if outside and inside.any():
             warn(f"{name}: {counted(outside, 'node')} of the {option} are not in the cohort, and are left out.")
     if not inside.any():
         raise InputError(f"{name}: the {option} holds none of the cohort's nodes. Check that it fits the cohort.")
     return np.flatnonzero(inside)
-
-
-def check_binary(values: np.ndarray, name: str, mend: str) -> None:
-    """Refuse a mask whose values are degrees, as opposed to one value or whole-number labels."""
-    levels = np.unique(values[np.isfinite(values) & (values != 0)])
-    if len(levels) > 1 and np.abs(levels - levels.round()).max() > 1e-4:
-        raise InputError(
-            f"{name}: the mask is probabilistic, with values from {levels[0]:.3g} to {levels[-1]:.3g}. {mend}"
-        )
 
 
 def read_node_values(space: Space, files: Sequence[Location]) -> tuple[np.ndarray, np.ndarray]:
@@ -70,6 +62,8 @@ def read_node_values(space: Space, files: Sequence[Location]) -> tuple[np.ndarra
         raise InputError(f"{len(files)} files were given for one map of {space.kind}. Give one.")
     if space.kind == "regions":
         return _listed_regions(space, files[0])
+    if space.kind == "cifti":
+        return read_greyordinate_values(space, files[0])
     values, header = read_volume(files[0])
     grid = grid_of(space)
     if grid.onto(header.grid) is None:

@@ -1,30 +1,16 @@
 """Region time series."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from cwas_dask.errors import InputError, listing, raise_all
-from cwas_dask.io.arrays import Labelled, read_array
+from cwas_dask.io.arrays import Names, Outline, read_array
 from cwas_dask.io.runs import Run, Timing, check_size, inspect_all
 from cwas_dask.space.build import region_space
 from cwas_dask.space.space import Space
-
-Names = tuple[str, ...] | None
-
-
-@dataclass(frozen=True)
-class Outline:
-    """A file without its values: the size and the labels of its rows and of its columns."""
-
-    shape: tuple[int, ...]
-    names: tuple[Names, Names]
-
-    @classmethod
-    def of(cls, array: Labelled) -> "Outline":
-        return cls(array.values.shape, (array.rows, array.columns))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +21,7 @@ class RegionReader:
     def read(self, run: Run) -> np.ndarray:
         array = read_array(run.file)
         values = array.values.T if self.axis == 0 else array.values
-        return values[:, order_by_name(Outline.of(array).names[self.axis], self.space)]
+        return values[:, order_by_name((array.rows, array.columns)[self.axis], self.space)]
 
 
 def order_by_name(names: Names, space: Space) -> list[int]:
@@ -92,9 +78,9 @@ def _region_axis(outlines: Mapping[Run, Outline]) -> int:
     )
 
 
-def open_regions(runs: Sequence[Run], regions: str | None) -> tuple[RegionReader, dict[Run, Timing]]:
-    problems: list[str] = []
-    outlines = inspect_all(lambda run: Outline.of(read_array(run.file)), runs, problems)
+def open_regions(
+    outlines: Mapping[Run, Outline], regions: str | None, problems: list[str]
+) -> tuple[RegionReader, dict[Run, Timing]]:
     try:
         axis = ("rows", "columns").index(regions) if regions else _region_axis(outlines)
     except InputError as error:

@@ -26,7 +26,7 @@ _FORMATS = {
     "dtseries": r"\.dtseries\.nii",
     "ptseries": r"\.ptseries\.nii",
     "nifti": r"\.nii(\.gz)?",
-    "gifti": r"\.gii",
+    "gifti": r"(\.func|\.time)?\.gii",
     "mgz": r"\.mg[zh]",
     "text": r"\.(1d|txt|tsv|csv|netts)",
     "array": r"\.(npy|mat)",

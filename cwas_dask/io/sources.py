@@ -3,12 +3,14 @@
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import pandas as pd
 
 from cwas_dask.errors import InputError, listing, raise_all
+from cwas_dask.io.bids import confounds_beside
 from cwas_dask.io.hemispheres import hemisphere, other_hemisphere, without_hemisphere
 from cwas_dask.io.ids import ID_COLUMNS, natural
 from cwas_dask.io.layouts import find_in_files, find_in_folder
@@ -17,38 +19,45 @@ from cwas_dask.io.runs import Run, split_format
 from cwas_dask.io.tables import read_table
 
 
-def find_runs(source: Pathlike | pd.DataFrame, meshes: int, ignore: Sequence[Location]) -> list[Run]:
+def find_runs(
+    source: Pathlike | pd.DataFrame, filters: Mapping[str, str], meshes: int, ignore: Sequence[Location]
+) -> list[Run]:
     """The runs in `source`, by subject and then by file name. `ignore` are files known not to be scans."""
     if isinstance(source, pd.DataFrame):
-        runs = _from_table(source, Location.of(os.curdir))
+        runs = _from_table(source, Location.of(os.curdir), filters)
     elif (location := Location.of(source)).is_folder():
-        runs = find_in_folder(location, ignore)
+        runs = find_in_folder(location, filters, ignore)
     elif re.search(r"[*?\[]", location.url) and not location.exists():
-        runs = find_in_files(location, [file for file in location.glob() if file not in ignore])
+        runs = find_in_files(location, [file for file in location.glob() if file not in ignore], filters)
     elif split_format(location.name)[1] not in (None, "text"):
         raise InputError(f"{location}: this is one scan. Give a folder, a quoted glob or a table of scans.")
     else:
-        runs = _from_table(location, location.parent)
+        runs = _from_table(location, location.parent, filters)
     _check_formats(runs)
     if split_format(runs[0].file.name)[1] in ("gifti", "mgz"):
         runs = _pair_hemispheres(runs, meshes)
+    runs = [replace(run, confounds=run.confounds or confounds_beside(run.file)) for run in runs]
     return sorted(runs, key=lambda run: (natural(run.subject), natural(str(run.file))))
 
 
-def _from_table(source: Location | pd.DataFrame, folder: Location) -> list[Run]:
+def _from_table(source: Location | pd.DataFrame, folder: Location, filters: Mapping[str, str]) -> list[Run]:
     table = read_table(source, [*ID_COLUMNS, "path"])
     subjects = table.cells(table.find(*ID_COLUMNS) or table.require("participant_id"))
     paths = table.cells(table.require("path"))
+    if filters:
+        raise InputError(f"{table.name}: filters choose among a folder's scans. Remove the rows you do not want.")
+    column = table.find("confounds")
+    confounds = [cell and folder.resolve(cell.replace("\\", "/")) for cell in table.cells(column)] if column else []
     runs, problems = [], []
     seen: dict[Location, int] = {}
-    for line, subject, path in zip(table.lines, subjects, paths, strict=True):
+    for line, subject, path, nuisance in zip_longest(table.lines, subjects, paths, confounds):
         file = folder.resolve(path.replace("\\", "/"))
         if not subject or not path:
             problems.append(f"{table.name}, line {line}: the id or the path is empty. Fill it in or remove the row.")
         elif seen.setdefault(file, line) != line:
             problems.append(f"{table.name}, line {line}: {path} is a duplicate of line {seen[file]}. List it once.")
         else:
-            runs.append(Run(subject, (file,)))
+            runs.append(Run(subject, (file,), nuisance or None))
     raise_all(problems)
     return runs
 

@@ -3,7 +3,7 @@
 import codecs
 import unicodedata
 
-from cwas_dask.errors import InputError
+from cwas_dask.errors import InputError, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,6 +26,10 @@ def decode(data: bytes, name: str) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if candidate != encoding:
+                warn(
+                    f"{name}: it is not Unicode, so it is read as Windows-1252. If names look wrong, save it as UTF-8."
+                )
             return text.translate(_INVISIBLE).replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"{name}: this is not a text file. Save it as UTF-8 text.")
 
@@ -37,4 +41,4 @@ def tidy(cell: str) -> str:
 
 def fold(name: str) -> str:
     """The form in which two spellings of a name are compared."""
-    return " ".join(tidy(name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

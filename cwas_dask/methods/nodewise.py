@@ -36,7 +36,7 @@ def set_up(
     memory: str | int | None,
 ) -> Study:
     store = store_of(cohort)
-    draws = Draws(align(design, store.subjects), permutations, random_state)
+    draws = Draws(align(design, store.subjects, store.covariates()), permutations, random_state)
     scope = Scope(store, store.positions(draws.model.subjects))
     return Study(scope, select_nodes(store.space, seed_mask, "seed mask"), draws, find_resources(workers, memory))
 

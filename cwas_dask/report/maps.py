@@ -9,6 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from cwas_dask.engine.results import space_of
+from cwas_dask.io.cifti import encode_cifti
+from cwas_dask.io.nifti import volume_bytes
 from cwas_dask.io.node_maps import grid_of, voxels_of
 from cwas_dask.io.surface_files import gifti_bytes
 from cwas_dask.report.tables import tsv_bytes
@@ -25,24 +27,23 @@ def map_files(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
     maps = {str(name): array.values for name, array in result.data_vars.items() if array.dims == ("node",)}
     if space.kind == "regions":
         yield "regions.tsv", tsv_bytes(pd.DataFrame(space.coords | maps))
-        return
+        if "cifti" not in space.geometry:
+            return
     maps |= {f"log{name}": 0.0 - np.log10(values) for name, values in maps.items() if _is_p(name)}
     maps["tested"] = np.ones(len(space))
     for name, values in maps.items():
-        for suffix, data in encode_map(space, values, background=float(_is_p(name))):
-            yield name + suffix, data
+        yield from encode_map(space, name, values, background=float(_is_p(name)))
 
 
-def encode_map(space: Space, values: np.ndarray, background: float = 0.0) -> Iterator[tuple[str, bytes]]:
-    """The file endings and contents of one map."""
+def encode_map(space: Space, name: str, values: np.ndarray, background: float = 0.0) -> Iterator[tuple[str, bytes]]:
+    """The file names and contents of one map."""
+    if "cifti" in space.geometry:
+        suffix, data = encode_cifti(space, values, background, name)
+        yield name + suffix, data
+        return
     if space.kind == "volume":
-        grid = grid_of(space)
-        volume = np.full(grid.shape, background, np.float32)
-        volume[tuple(voxels_of(space).T)] = values
-        image = nib.Nifti1Image(volume, grid.affine)  # a new header: the mask's would round p to integers
-        image.set_sform(grid.affine, code=space.geometry.get("sform_code") or "aligned")
-        image.header.set_xyzt_units("mm")
-        yield ".nii.gz", gzip.compress(image.to_bytes(), 4, mtime=0)
+        code = space.geometry["sform_code"]
+        yield f"{name}.nii.gz", volume_bytes(grid_of(space), voxels_of(space), values, background, code)
         return
     for side, size in space.geometry["vertices"].items():
         here = space.coords["hemisphere"] == side
@@ -50,6 +51,6 @@ def encode_map(space: Space, values: np.ndarray, background: float = 0.0) -> Ite
         surface[space.coords["vertex"][here]] = values[here]
         if space.geometry["format"] == "mgz":
             image = nib.MGHImage(surface[:, None, None], np.eye(4))
-            yield f".{side.lower()}h.mgz", gzip.compress(image.to_bytes(), 4, mtime=0)
+            yield f"{name}.{side.lower()}h.mgz", gzip.compress(image.to_bytes(), 4, mtime=0)
         else:
-            yield f".{side}.func.gii", gifti_bytes(surface[None], side)
+            yield f"{name}.{side}.func.gii", gifti_bytes(surface[None], side)

@@ -59,3 +59,30 @@ def surface_space(meshes: Mapping[str, Mesh], **geometry: Any) -> Space:
 
 def region_space(names: Sequence[str]) -> Space:
     return Space("regions", {"region": np.array(names, object)}, np.full((len(names), 1), -1, np.int32), {})
+
+
+def greyordinate_space(
+    structure: np.ndarray, vertex: np.ndarray, voxel: np.ndarray, affine: np.ndarray | None, meshes: Mapping[str, Mesh]
+) -> Space:
+    """CIFTI's vertices, neighbours on their structure's mesh, then its voxels, neighbours on the grid."""
+    points = np.empty((len(structure), 3), np.float32)
+    orders, graphs = [], []
+    for name, mesh in meshes.items():
+        here = np.flatnonzero((structure == name) & (vertex >= 0))
+        graph = mesh.adjacency()[vertex[here]][:, vertex[here]]
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        points[here] = mesh.points[vertex[here]]
+        orders.append(here[order])
+        graphs.append(graph[order][:, order])
+    here = np.flatnonzero(vertex < 0)
+    if affine is not None and len(here):
+        here = here[np.lexsort(voxel[here].T[::-1])]
+        points[here] = voxel[here] @ affine[:3, :3].T + affine[:3, 3]
+        orders.append(here)
+        graphs.append(Space("volume", {}, grid_neighbours(voxel[here]), {}).adjacency())
+    order = np.concatenate(orders)
+    coords = {"structure": structure[order], "cifti_index": order.astype(np.int32)}
+    coords |= dict(zip(["vertex", *"ijk"], np.column_stack([vertex, voxel])[order].astype(np.int32).T, strict=True))
+    coords |= dict(zip("xyz", points[order].T, strict=True))
+    geometry = {} if affine is None else {"affine": affine.tolist()}
+    return Space("cifti", coords, neighbour_table(sparse.block_diag(graphs, format="csr")), geometry)

@@ -11,7 +11,7 @@ from scipy import sparse
 class Space:
     """Nodes in the order they are stored, which keeps neighbours close together."""
 
-    kind: str  # "volume", "surface" or "regions"
+    kind: str  # "volume", "surface", "cifti" or "regions"
     coords: dict[str, np.ndarray]  # one value per node, such as i, j, k or vertex
     neighbours: np.ndarray  # (node, slot) positions, padded with -1
     geometry: dict[str, Any]  # JSON values: what it takes to write a map

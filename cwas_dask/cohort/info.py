@@ -1,0 +1,41 @@
+"""A description of a store, for people."""
+
+import numpy as np
+from dask.utils import format_bytes
+
+from cwas_dask.cohort.cohort import Store
+from cwas_dask.cohort.index import describe_dropped
+from cwas_dask.errors import InputError, counted, listing
+
+
+def _span(values: np.ndarray, unit: str = "") -> str:
+    low, middle, high = (
+        f"{value:,.4g}" if value < 1000 else f"{value:,.0f}" for value in np.quantile(values, [0, 0.5, 1]).round(2)
+    )
+    return f"{low}{unit}" if low == high else f"median {middle}{unit}, from {low} to {high}"
+
+
+def describe(store: Store) -> dict[str, str]:
+    """Headings and their text. It lists the store's files, so a missing chunk is an error here."""
+    sizes, index = store.location.file_sizes(), store.index
+    chunks = [key for row, count in zip(store.rows, store.frames, strict=True) for key in store.layout.keys(row, count)]
+    missing = [key for key in chunks if key not in sizes]
+    if missing:
+        raise InputError(
+            f"{store.location}: {counted(len(missing), 'chunk')} of the store missing ({listing(missing, 3)}). "
+            "Copy the store again, or ingest again with --overwrite."
+        )
+    facts = {
+        "Store": f"{store.location} (format {store.attrs['format_version']}, {format_bytes(sum(sizes.values()))})",
+        "Subjects": f"{len(store.subjects):,} ({listing(store.subjects, 3)})",
+        "Nodes": f"{len(store.space):,} ({store.space.kind})",
+        "Frames": "none: connectivity matrices" if store.holds_matrices else _span(index.frames.values),
+        "Runs": _span(index.runs.values),
+        "Dropped": "nothing" if index.kept.all() else describe_dropped(index).removeprefix("dropped "),
+    }
+    for heading, name, unit in (("Smoothness", "fwhm", " mm FWHM"), ("mean_fd", "mean_fd", " mm")):
+        known = index[name].values[np.isfinite(index[name].values)]
+        if len(known):
+            facts[heading] = _span(known, unit)
+    options = [f"{name} {value}" for name, value in store.attrs["settings"].items() if value and " " not in name]
+    return facts | ({"Options": "; ".join(options)} if options else {})

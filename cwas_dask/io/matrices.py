@@ -1,0 +1,55 @@
+"""Connectivity matrices that were computed elsewhere."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cwas_dask.errors import InputError, raise_all
+from cwas_dask.io.arrays import Outline, read_array
+from cwas_dask.io.regions import common_regions, order_by_name
+from cwas_dask.io.runs import Run, Timing
+from cwas_dask.numerics.fisher import CLIP
+from cwas_dask.space.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixReader:
+    """Gives Fisher z (node, node) in place of series, with NaN in the rows and columns of unusable nodes."""
+
+    space: Space
+    scale: str  # "r" or "z"
+
+    def read(self, run: Run) -> np.ndarray:
+        array = read_array(run.file)
+        order = order_by_name(array.columns or array.rows, self.space)
+        z = array.values[np.ix_(order, order)]
+        np.fill_diagonal(z, 0)
+        z[~np.isfinite(z)] = np.nan
+        empty = ~np.nan_to_num(z).any(axis=0)
+        unusable = empty | np.isnan(z[~empty]).any(axis=0)
+        z = (z + z.T) / 2
+        z = np.arctanh(z.clip(-CLIP, CLIP)) if self.scale == "r" else z
+        z[unusable] = z[:, unusable] = np.nan
+        return z
+
+
+def open_matrices(
+    outlines: Mapping[Run, Outline], scale: str | None, problems: list[str]
+) -> tuple[MatrixReader, dict[Run, Timing]]:
+    scales = {outline.scale for outline in outlines.values() if outline.symmetric}
+    if scale is None and scales not in ({"r"}, {"z"}):
+        run = next((run for run, outline in outlines.items() if outline.scale is None), next(iter(outlines)))
+        raise InputError(
+            f"{run.file}: these are connectivity matrices, but their diagonals do not show on what scale. "
+            "Pass --matrices r for correlations, or --matrices z for values to use as they are."
+        )
+    scale = scale or str(scales.pop())
+    for run, outline in outlines.items():
+        if not outline.symmetric:
+            problems.append(f"{run.file}: it is not a symmetric matrix. Give every subject's whole matrix.")
+        elif scale == "r" and outline.largest > 1 + 1e-4:
+            problems.append(f"{run.file}: it holds {outline.largest:.3g}, so not correlations. Pass --matrices z.")
+    space = common_regions(outlines, 1, problems)
+    raise_all(problems)
+    return MatrixReader(space, scale), dict.fromkeys(outlines, Timing(len(space)))

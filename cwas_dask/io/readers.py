@@ -1,0 +1,83 @@
+"""The reader for each format."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cwas_dask.errors import InputError, check_choice
+from cwas_dask.io.arrays import Outline, read_array
+from cwas_dask.io.cifti import open_cifti
+from cwas_dask.io.location import Location
+from cwas_dask.io.masks import MaskOptions
+from cwas_dask.io.matrices import open_matrices
+from cwas_dask.io.node_maps import select_nodes
+from cwas_dask.io.regions import open_regions
+from cwas_dask.io.runs import Reader, Run, Timing, inspect_all, split_format
+from cwas_dask.io.surfaces import open_surfaces
+from cwas_dask.io.volumes import open_volumes
+from cwas_dask.space.space import Space
+
+_OPTIONS = {
+    "nifti": {"mask", "mask_threshold", "resample_mask", "voxel_size"},
+    "gifti": {"mask", "mesh"},
+    "mgz": {"mask", "mesh"},
+    "dtseries": {"mask", "mesh"},
+    "ptseries": {"mesh"},  # harmless, and often left in a command that also served dense files
+    "text": {"regions", "matrices"},
+    "array": {"regions", "matrices"},
+}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    mask: Sequence[Location]
+    mask_threshold: float | None
+    resample_mask: bool | None
+    voxel_size: float | None
+    mesh: Sequence[Location]
+    regions: str | None
+    matrices: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Masked:
+    source: Reader
+    nodes: np.ndarray
+    space: Space
+
+    def read(self, run: Run) -> np.ndarray:
+        return self.source.read(run).take(self.nodes, axis=1)
+
+
+def open_reader(runs: Sequence[Run], options: ReadOptions) -> tuple[Reader, dict[Run, Timing]]:
+    """Check every header, reporting all problems at once."""
+    kind = str(split_format(runs[0].file.name)[1])
+    for name, value in vars(options).items():
+        if value not in (None, []) and name not in _OPTIONS[kind]:
+            raise InputError(f"{runs[0].file}: --{name.replace('_', '-')} does not apply to this format. Leave it out.")
+    if kind == "nifti":
+        if len(options.mask) > 1 or (not options.mask and (options.resample_mask or options.mask_threshold)):
+            raise InputError(f"{runs[0].file}: these options need one mask. Give one file with --mask.")
+        mask = MaskOptions(next(iter(options.mask), None), options.mask_threshold, bool(options.resample_mask))
+        return open_volumes(runs, mask, options.voxel_size)
+    if kind in ("text", "array"):
+        return _open_arrays(runs, options)
+    reader: Reader
+    reader, timings = (open_surfaces if kind in ("gifti", "mgz") else open_cifti)(runs, options.mesh)
+    if options.mask:
+        nodes = select_nodes(reader.space, [file.url for file in options.mask], "mask")
+        reader = _Masked(reader, nodes, reader.space.take(nodes))
+    return reader, timings
+
+
+def _open_arrays(runs: Sequence[Run], options: ReadOptions) -> tuple[Reader, dict[Run, Timing]]:
+    if options.regions:
+        check_choice("place for regions", options.regions, ("rows", "columns"))
+    if options.matrices:
+        check_choice("scale for matrices", options.matrices, ("r", "z"))
+    problems: list[str] = []
+    outlines = inspect_all(lambda run: Outline.of(read_array(run.file)), runs, problems)
+    if options.matrices or any(outline.symmetric for outline in outlines.values()):
+        return open_matrices(outlines, options.matrices, problems)
+    return open_regions(outlines, options.regions, problems)

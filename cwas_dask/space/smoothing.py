@@ -1,0 +1,71 @@
+"""Gaussian smoothing among a space's own nodes, and how smooth data already are."""
+
+import numpy as np
+from nibabel.affines import voxel_sizes
+from scipy import ndimage, sparse
+
+from cwas_dask.space.space import Space
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+_EDGES_SAMPLED = 1500
+
+
+def _stack(space: Space, names: str) -> np.ndarray:
+    return np.stack([space.coords[name] for name in names], axis=1)
+
+
+def _is_voxel(space: Space) -> np.ndarray:
+    return space.coords["i"] >= 0 if "i" in space.coords else np.zeros(len(space), bool)
+
+
+def smooth(series: np.ndarray, space: Space, fwhm: float) -> None:
+    """Smooth (frame, node) in place. Nothing leaks in from outside the nodes."""
+    sigma, is_voxel = fwhm / FWHM_PER_SIGMA, _is_voxel(space)
+    if is_voxel.any():
+        voxels = _stack(space, "ijk")[is_voxel]
+        voxels -= voxels.min(axis=0)
+        box, places = np.zeros(voxels.max(axis=0) + 1, series.dtype), tuple(voxels.T)
+        widths = sigma / voxel_sizes(np.array(space.geometry["affine"]))
+        for frame in series:
+            box[places] = frame[is_voxel]
+            frame[is_voxel] = ndimage.gaussian_filter(box, widths, mode="constant")[places]
+    if not is_voxel.all():
+        step, steps = _diffusion(space.take(np.flatnonzero(~is_voxel)), sigma)
+        values = np.ascontiguousarray(series[:, ~is_voxel].T)
+        for _ in range(steps):
+            values = step @ values
+        series[:, ~is_voxel] = values.T
+
+
+def _diffusion(mesh: Space, sigma: float) -> tuple[sparse.csr_array, int]:
+    """A step of heat flow along a mesh's edges, and how many spread a point to a Gaussian of `sigma` mm."""
+    rows, columns = mesh.adjacency().nonzero()
+    points = _stack(mesh, "xyz")
+    squares = ((points[rows] - points[columns]) ** 2).sum(axis=1)
+    # Six edges at a rate of 1/(3·length²) add unit variance along each axis in unit time.
+    rates = sparse.csr_array((1 / (3 * squares.clip(np.median(squares) / 4)), (rows, columns)), (len(mesh),) * 2)
+    leaving = rates.sum(axis=1)
+    steps = max(4, int(np.ceil(2 * sigma**2 * leaving.max())))
+    step = sparse.eye_array(len(mesh)) + (rates - sparse.diags_array(leaving)) * (sigma**2 / steps)
+    return sparse.csr_array(step, dtype=np.float32), steps
+
+
+def estimate_fwhm(series: np.ndarray, space: Space, usable: np.ndarray) -> float | None:
+    """The FWHM in mm of the Gaussian that gives white noise the neighbours' correlation in unit-norm `series`.
+
+    For a volume it is the geometric mean over the axes; where there is a surface, it is the surface's.
+    """
+    rows, slots = np.nonzero(space.neighbours > np.arange(len(space))[:, None])
+    columns, is_voxel = space.neighbours[rows, slots], _is_voxel(space)
+    good = usable[rows] & usable[columns] & (is_voxel.all() | ~is_voxel[rows])
+    if not good.any():
+        return None
+    directions = slots if space.kind == "volume" else np.zeros_like(slots)
+    points, widths = _stack(space, "xyz"), []
+    for direction in np.unique(directions[good]):
+        edges = np.flatnonzero(good & (directions == direction))
+        a, b = (ends[edges[:: len(edges) // _EDGES_SAMPLED + 1]] for ends in (rows, columns))
+        r = float(np.einsum("tv,tv->", series.take(a, axis=1), series.take(b, axis=1), dtype=np.float64)) / len(a)
+        square = ((points[a] - points[b]) ** 2).sum(axis=1).mean()
+        widths.append(np.sqrt(-2 * np.log(2) * square / np.log(min(r, 1 - 1e-9))) if r > 0 else 0.0)
+    return float(np.prod(widths) ** (1 / len(widths)))

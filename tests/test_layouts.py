@@ -1,0 +1,118 @@
+"""Finding subjects and runs. Only names matter here, so the files are empty."""
+
+import pytest
+
+import cwas_dask as cw
+from cwas_dask.io.sources import find_runs
+from tests.support import refused
+
+
+@pytest.fixture
+def find(tmp_path):
+    def run(names, pattern="", meshes=0, **filters):
+        for name in names:
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).touch()
+        return find_runs(tmp_path / pattern, filters, meshes, [])
+
+    return run
+
+
+def subjects(runs):
+    return [run.subject for run in runs]
+
+
+def fmriprep(subject, task="rest", run=1):
+    start = f"sub-{subject}/ses-a/func/sub-{subject}_ses-a_task-{task}_run-{run}"
+    ends = [
+        f"space-{space}_{end}.nii.gz"
+        for space in ("MNI152NLin2009cAsym", "T1w")
+        for end in ("desc-preproc_bold", "desc-brain_mask", "boldref")
+    ]
+    ends += ["desc-confounds_timeseries.tsv", "desc-confounds_timeseries.json", "desc-preproc_bold.json"]
+    return [f"{start}_{end}" for end in ends] + [f"sub-{subject}.html", f"sub-{subject}/anat/sub-{subject}_T1w.nii.gz"]
+
+
+def test_fmriprep(find):
+    runs = find([*fmriprep("01"), *fmriprep("01", run=2), *fmriprep("02"), "dataset_description.json"])
+    assert subjects(runs) == ["sub-01", "sub-01", "sub-02"]
+    assert runs[1].file.name == "sub-01_ses-a_task-rest_run-2_space-MNI152NLin2009cAsym_desc-preproc_bold.nii.gz"
+    assert runs[1].confounds.name == "sub-01_ses-a_task-rest_run-2_desc-confounds_timeseries.tsv"
+
+
+def test_several_tasks_or_spaces_are_listed_and_need_a_filter(find):
+    surfaces = [
+        f"sub-01/ses-a/func/sub-01_ses-a_task-rest_run-1_hemi-{side}_space-fsaverage5_bold.func.gii" for side in "LR"
+    ]
+    names = [*fmriprep("01"), *fmriprep("01", "nback"), *fmriprep("02"), *surfaces]
+    with refused("3 kinds of scan", "--filter task=nback", "--filter space=fsaverage5"):
+        find(names)
+    with refused("no scan has task=rets", "Did you mean 'rest'"):
+        find(names, task="rets")
+    assert subjects(find(names, task="rest", space="MNI152NLin2009cAsym")) == ["sub-01", "sub-02"]
+    assert subjects(find(names, task="rest,nback", format="nifti")) == ["sub-01", "sub-01", "sub-02"]
+    with pytest.warns(cw.CwasWarning, match="left out: sub-02"):
+        (run,) = find(names, meshes=2, space="fsaverage5")
+    assert [file.name for file in run.files] == [name.split("/")[-1] for name in surfaces]
+    with refused("native space"):
+        find(names, space="T1w")
+
+
+def test_xcp_d(find):
+    ends = ["desc-denoised_bold.nii.gz", "desc-denoisedSmoothed_bold.nii.gz", "seg-Gordon_stat-mean_timeseries.tsv"]
+    ends += [
+        "seg-Gordon_stat-pearsoncorrelation_relmat.tsv",
+        "stat-alff_boldmap.nii.gz",
+        "seg-Gordon_stat-coverage_bold.tsv",
+    ]
+    starts = [f"sub-{n}/func/sub-{n}_task-rest{run}" for n in (1, 2) for run in ("_run-1", "_run-2", "")]
+    names = [f"{start}_space-MNI_{end}" for start in starts for end in ends] + [f"{s}_motion.tsv" for s in starts]
+    with refused("desc=denoised ", "desc=denoisedSmoothed", "suffix=relmat"):
+        find(names)
+    with refused("run=none", "run='[0-9]*'"):
+        find(names, desc="denoised")
+    assert len(find(names, desc="denoised", run="[0-9]*")) == 4
+    runs = find(names, suffix="timeseries", run="none")
+    assert [run.confounds.name for run in runs] == ["sub-1_task-rest_motion.tsv", "sub-2_task-rest_motion.tsv"]
+
+
+def test_hcp(find):
+    scans = [f"rfMRI_REST{day}_{way}" for day in (1, 2) for way in ("LR", "RL")]
+    ends = ["_Atlas_MSMAll_hp2000_clean.dtseries.nii", "_hp2000_clean.nii.gz", "_SBRef.nii.gz", "_Jacobian.nii.gz"]
+    ends += ["_Atlas_hp2000_clean_vn.dscalar.nii"]
+    names = [f"{n}/MNINonLinear/Results/{scan}/{scan}{end}" for n in (100307, 100408) for scan in scans for end in ends]
+    with refused("2 kinds", "variant=Atlas_MSMAll_hp2000_clean", "variant=hp2000_clean"):
+        find(names)
+    assert subjects(find(names, format="dtseries")) == ["100307"] * 4 + ["100408"] * 4
+    assert len(find(names, variant="hp2000_clean", ses="REST1")) == 4
+
+
+def test_uk_biobank(find):
+    homes = ["1000001_20227_2_0/fMRI/rfMRI.ica", "1000002_20227_2_0/fMRI/rfMRI.ica"]
+    with refused("native space", "applywarp"):
+        find([f"{home}/{name}.nii.gz" for home in homes for name in ("filtered_func_data_clean", "mask")])
+    runs = find([f"{home}/filtered_func_data_clean_standard.nii.gz" for home in homes])
+    assert subjects(runs) == ["1000001", "1000002"]
+    assert all("standard" in run.file.name for run in runs)
+
+
+@pytest.mark.parametrize(
+    ("names", "pattern", "expected"),
+    [
+        (["NYU_0050954_rois_aal.1D", "NYU_0050964_rois_aal.1D", "Phenotypic.csv"], "", ["NYU_0050954", "NYU_0050964"]),
+        (["s10.nii", "s2.nii", "mask.nii", "participants.tsv", "._s2.nii"], "", ["s2", "s10"]),
+        (["a_run1_bold.nii", "a_run2_bold.nii", "b_run1_bold.nii"], "", ["a", "a", "b"]),
+        (["sub-1_run1.nii", "sub-1_run2.nii", "sub-2_run1.nii"], "", ["sub-1", "sub-1", "sub-2"]),
+        (["sub-A_1.nii", "sub-A_2.nii"], "", ["sub-A_1", "sub-A_2"]),
+        (["a_01.npy", "b_01.npy"], "", ["a_01", "b_01"]),
+        (["x/rest.nii.gz", "y/rest.nii.gz"], "*/rest.nii.gz", ["x", "y"]),
+        (["lh.a.mgz", "rh.a.mgz", "lh.b.mgz", "rh.b.mgz"], "", ["a", "b"]),
+    ],
+)
+def test_flat_folders_and_globs(find, names, pattern, expected):
+    assert subjects(find(names, pattern)) == expected
+
+
+def test_nothing_found(find):
+    with refused("no scans found"):
+        find(["notes.docx"])
