@@ -16,22 +16,40 @@ if TYPE_CHECKING:
     from cwas_dask.design.design import Design as Design
     from cwas_dask.errors import CwasWarning as CwasWarning
     from cwas_dask.errors import InputError as InputError
+    from cwas_dask.methods.aspu import aspu as aspu
     from cwas_dask.methods.components import components as components
     from cwas_dask.methods.connectivity import connectivity as connectivity
+    from cwas_dask.methods.follow_up import follow_up as follow_up
+    from cwas_dask.methods.lskm import lskm as lskm
+    from cwas_dask.methods.mdmr import mdmr as mdmr
+    from cwas_dask.methods.meta import dice as dice
+    from cwas_dask.methods.meta import meta as meta
     from cwas_dask.methods.skpcr import skpcr as skpcr
+    from cwas_dask.report.clusters import clusters as clusters
     from cwas_dask.report.save import save as save
+    from cwas_dask.report.save import save_all as save_all
+    from cwas_dask.simulate.cohort import simulate_cohort as simulate_cohort
 
 _HOMES = {
     "Cohort": "cohort.cohort",
     "CwasWarning": "errors",
     "Design": "design.design",
     "InputError": "errors",
+    "aspu": "methods.aspu",
+    "clusters": "report.clusters",
     "components": "methods.components",
     "connectivity": "methods.connectivity",
     "correct": "correction.correct",
+    "dice": "methods.meta",
+    "follow_up": "methods.follow_up",
     "ingest": "cohort.ingest",
+    "lskm": "methods.lskm",
+    "mdmr": "methods.mdmr",
+    "meta": "methods.meta",
     "open_cohort": "cohort.cohort",
     "save": "report.save",
+    "save_all": "report.save",
+    "simulate_cohort": "simulate.cohort",
     "skpcr": "methods.skpcr",
 }
 __all__ = list(_HOMES)

@@ -67,6 +67,15 @@ def volume_cohort(folder, series, mask, **options):
     return cw.ingest(scans, folder / "cohort.zarr", mask=mask_file, progress=False, **options)
 
 
+def reference_study(reference, folder):
+    """The cohort and design in voxel_reference.npz."""
+    table = pd.DataFrame(reference["covariates"], columns=["a", "b"]).assign(
+        participant_id=ids(30), y=reference["phenotype"]
+    )
+    cohort = volume_cohort(folder, reference["timeseries"].swapaxes(1, 2), reference["mask"])
+    return cohort, cw.Design(table, test="y", covariates="a + b")
+
+
 def region_cohort(folder, series):
     (folder / "regions").mkdir(parents=True)
     for name, values in zip(ids(len(series)), series, strict=True):

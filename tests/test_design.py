@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cwas_dask as cw
-from cwas_dask.design.design import align
+from cwas_dask.design.align import align
 from cwas_dask.design.draws import Draws
 from tests import definitions, support
 from tests.support import refused

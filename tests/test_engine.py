@@ -12,6 +12,7 @@ from cwas_dask.engine.gram import GramPass
 from cwas_dask.engine.shelf import Shelf
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.io.location import Location
+from cwas_dask.specs import Spec
 from tests import definitions, support
 from tests.support import refused
 
@@ -63,7 +64,7 @@ def test_a_selection_costs_only_what_it_selects(study, reads):
 @pytest.mark.parametrize("width", [64, 7, 1])
 def test_gram_does_not_depend_on_the_tiles(study, width):
     seeds = np.arange(3, 150, 9)
-    reduction = GramPass(Scope(store_of(study.cohort), np.arange(24)), ("laplacian",))
+    reduction = GramPass(Scope(store_of(study.cohort), np.arange(24)), (Spec("laplacian"),))
     assert_array_equal(reduction(seeds[4:], width), (grams := reduction(seeds, 1024))[4:])
     weights = definitions.laplacian(definitions.grid_adjacency(study.mask))
     z = definitions.fisher_z(study.series)

@@ -64,13 +64,13 @@ def test_minimum_p_equals_its_definition_with_any_ties(seed, candidates, draws, 
     rng = np.random.default_rng(seed)
     statistics = rng.standard_normal((candidates + 1, draws)).round(decimals).astype(np.float32)
     expected = definitions.minimum_p(statistics[1:], statistics[0])
-    assert_array_equal(minp.minimum_p(statistics[1:], statistics[0]), np.round(expected * draws))
+    assert_array_equal(minp.minimum_p(minp.best_exceedances(statistics[1:]), statistics[0]), np.round(expected * draws))
 
 
 def test_tie_rule_reaches_every_p_value():
     sums = np.cumsum(np.random.default_rng(0).standard_normal((50, 2001), np.float32) ** 2, axis=0)
     assert (minp.best_exceedances(sums) == 1).sum() > 5
-    counts = minp.minimum_p(sums, minp.standardised_maximum(sums))
+    counts = minp.minimum_p(minp.best_exceedances(sums), minp.standardised_maximum(sums))
     assert_array_equal(np.sort(counts)[:200], np.arange(1, 201))
 
 

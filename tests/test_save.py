@@ -14,7 +14,7 @@ from tests.support import refused
 
 
 def lazy(study, **options):
-    return cw.correct(cw.skpcr(study.cohort, study.design, **{"permutations": 199, "workers": 2} | options))
+    return cw.correct(cw.skpcr(study.cohort, study.design, **{"permutations": 999, "workers": 2} | options))
 
 
 @pytest.mark.filterwarnings("error")
@@ -30,13 +30,13 @@ def test_result_maps_and_provenance(study, tmp_path):
     provenance = json.loads((tmp_path / "provenance.json").read_text())
     assert provenance["random_state"] == 3
     assert provenance["subjects_used"] == support.ids(24)
-    assert provenance["options"]["permutations"] == 199
+    assert provenance["options"]["permutations"] == 999
     assert provenance["versions"]["numpy"] == np.__version__
     assert {file.name for file in tmp_path.iterdir()} == {*provenance["files"], "provenance.json"}
 
 
 def test_an_uncorrected_result_can_be_corrected_later(study, tmp_path):
-    cw.save(cw.skpcr(study.cohort, study.design, permutations=199), tmp_path / "raw")
+    cw.save(cw.skpcr(study.cohort, study.design, permutations=999), tmp_path / "raw")
     later = cw.save(cw.correct(xr.open_zarr(tmp_path / "raw/result.zarr")), tmp_path / "corrected")
     xr.testing.assert_equal(later, lazy(study).compute())
 

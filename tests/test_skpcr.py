@@ -1,11 +1,10 @@
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.stats.multitest import multipletests
 
 import cwas_dask as cw
-from cwas_dask.design.design import align
+from cwas_dask.design.align import align
 from cwas_dask.design.draws import Draws
 from tests import definitions, support
 from tests.support import refused
@@ -13,15 +12,13 @@ from tests.support import refused
 
 def test_components_and_scores_equal_the_authors(tmp_path):
     reference = np.load(support.shared("reference/voxel_reference.npz"))
-    cohort = support.volume_cohort(tmp_path, reference["timeseries"].swapaxes(1, 2), reference["mask"])
-    table = pd.DataFrame(reference["covariates"], columns=["a", "b"])
-    table = table.assign(participant_id=support.ids(30), y=reference["phenotype"])
+    cohort, design = support.reference_study(reference, tmp_path)
     vectors = cw.components(cohort, components=8).values
     signs = np.sign((vectors * reference["components"]).sum(axis=1, keepdims=True))
     error = np.abs(vectors * signs - reference["components"])
     assert np.median(error) < 1e-6
     assert error.max() < 5e-4  # where two eigenvalues nearly meet, rounding turns their vectors
-    result = cw.skpcr(cohort, cw.Design(table, test="y", covariates="a + b"), components=8, permutations=9)
+    result = cw.skpcr(cohort, design, components=8, permutations=9)
     assert_allclose(result.score, reference["score"], atol=1e-4)
 
 
@@ -79,7 +76,8 @@ def test_seed_mask_limits_the_seeds_and_not_the_targets(study, tmp_path):
 def test_relabellings_that_are_the_same_split_tie(tmp_path):
     """Three against three has ten splits, so no p-value can be much below a tenth."""
     cohort = support.region_cohort(tmp_path, support.noise(6, 40))
-    result = cw.skpcr(cohort, cw.Design(support.phenotypes(6), test="group"), permutations=999).compute()
+    with pytest.warns(cw.CwasWarning, match="only 20 distinct permutations"):
+        result = cw.skpcr(cohort, cw.Design(support.phenotypes(6), test="group"), permutations=999).compute()
     assert result.p.min() > 0.07
     assert len(np.unique(result.null_statistic[0])) == 10
 

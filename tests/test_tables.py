@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import cwas_dask as cw
-from cwas_dask.design.design import align
+from cwas_dask.design.align import align
 from cwas_dask.io.ids import match_ids
 from tests import support
 from tests.support import refused

@@ -1,6 +1,6 @@
 """Commands that make and describe stores."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -48,7 +48,7 @@ def ingest(
     scheduler: o.Scheduler = None,
 ) -> None:
     """Read scans into a cohort store."""
-    options = locals() | {"filters": _parse_filters(filters or [])}
+    options: dict[str, Any] = locals() | {"filters": _parse_filters(filters or [])}
     with o.connected(options.pop("scheduler"), workers):
         cohort = cw.ingest(**options)
     print(f"{store}: {len(cohort.subjects):,} subjects, {cohort.n_nodes:,} nodes.")

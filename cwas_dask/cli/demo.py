@@ -6,7 +6,9 @@ from typing import Annotated
 
 from typer import Option
 
+import cwas_dask as cw
 from cwas_dask.cli import cohorts, methods
+from cwas_dask.cli.study import DesignOptions
 from cwas_dask.errors import InputError
 
 _MARKER = ".cwas-demo"
@@ -26,7 +28,6 @@ def demo(
     import xarray as xr
 
     from cwas_dask.io.location import Location
-    from cwas_dask.simulate.cohort import simulate_cohort
 
     data, store, results = out / "data", out / "cohort.zarr", out / "results"
     Location.of(out).check_writable("Choose another folder with --out.")
@@ -38,12 +39,13 @@ def demo(
         shutil.rmtree(path)
 
     print(f"Simulating 60 subjects in {data}", flush=True)
-    files = simulate_cohort(data, subjects=60)
+    files = cw.simulate_cohort(data, subjects=60)
     _announce("ingest", files.scans, store, "--mask", files.mask)
     cohorts.ingest(str(files.scans), str(store), mask=[str(files.mask)])
     design = ["--phenotypes", files.phenotypes, "--test", "diagnosis", "--covariates", "age + sex"]
     _announce("skpcr", store, *design, "--out", results)
-    methods.skpcr(str(store), str(files.phenotypes), "diagnosis", str(results), covariates="age + sex")
+    asked = DesignOptions(str(files.phenotypes), ["diagnosis"], covariates="age + sex")
+    methods.skpcr(str(store), asked, methods.RunOptions(str(results)))
 
     result = xr.open_zarr(results / "result.zarr", chunks=None)
     planted = nib.load(files.truth).get_fdata()[result.i, result.j, result.k] > 0

@@ -11,16 +11,27 @@ from typing import Annotated, Any
 
 import typer
 
-from cwas_dask.cli import cohorts, demo, methods
+from cwas_dask.cli import cohorts, demo, methods, results
+from cwas_dask.cli.study import with_groups
 from cwas_dask.errors import CwasWarning, InputError
 from cwas_dask.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo.demo, cohorts.ingest, cohorts.info, methods.skpcr):
-    app.command()(command)
+for command in (
+    demo.demo,
+    cohorts.ingest,
+    cohorts.info,
+    methods.skpcr,
+    methods.mdmr,
+    methods.lskm,
+    methods.aspu,
+    results.follow_up,
+    results.meta,
+):
+    app.command()(with_groups(command))
 
 # Options that take one file, or a left and a right one.
-_PAIRED = ("--mesh", "--mask", "--seed-mask")
+_PAIRED = ("--mesh", "--mask", "--seed-mask", "--target-mask", "--atlas")
 
 
 def _show_version(asked: bool) -> None:
@@ -54,11 +65,15 @@ def _messages() -> Iterator[None]:
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
 
+    shown = set()
+
     def show(message: Warning | str, *_: Any) -> None:
-        print(f"Warning: {message}", file=sys.stderr)
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():
-        warnings.simplefilter("always", CwasWarning)
+        warnings.simplefilter("always", CwasWarning)  # `show` drops the repeats
         warnings.showwarning = show  # type: ignore[assignment]
         try:
             yield

@@ -1,57 +1,107 @@
-"""A command per method."""
+"""A command per node-wise method."""
 
-from typing import TYPE_CHECKING, Annotated
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 from typer import Option
 
 import cwas_dask as cw
 from cwas_dask.cli import options as o
+from cwas_dask.cli.study import DesignOptions
+from cwas_dask.cli.summary import summarise
+from cwas_dask.errors import check_choice
 
-if TYPE_CHECKING:
-    import xarray as xr
+Kernel = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME",
+        help="linear (the default), polynomial(DEGREE), sigmoid or gaussian; repeat for an omnibus test.",
+    ),
+]
+_METHODS = ("skpcr", "mdmr", "lskm", "aspu")
 
 
-def summarise(result: "xr.Dataset", out: str) -> None:
-    print(f"{result.sizes['node']:,} nodes tested; the smallest p is {float(result.p.min()):.2g}.")
-    print(f"  p <= 0.05, uncorrected: {int((result.p <= 0.05).sum()):,}")
-    print(f"  p <= 0.05, FDR:         {int((result.p_fdr <= 0.05).sum()):,}")
-    print(f"Results are in {out}")
+@dataclass(frozen=True)
+class RunOptions:
+    out: o.Out
+    permutations: Annotated[int, Option(metavar="M", help="The smallest p-value is 1/(M+1).")] = 2000
+    random_state: Annotated[int, Option(metavar="N", help="The seed of the permutations.")] = 0
+    seed_mask: o.SeedMask = None
+    target_mask: Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Use only these targets.")] = None
+    cluster_p: Annotated[float | None, Option(metavar="P", help="Forms clusters.  [default: 0.001]")] = None
+    each_phenotype: Annotated[bool, Option("--each-phenotype", help="Correct each phenotype alone.")] = False
+    atlas: Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Labels the clusters.")] = None
+    atlas_labels: Annotated[str | None, Option(metavar="FILE", help="The atlas's numbers and names.")] = None
+    also: Annotated[list[str] | None, Option(metavar="METHOD", help="Run this too, into DIR/METHOD.")] = None
+    workers: o.Workers = None
+    memory: o.Memory = None
+    scheduler: o.Scheduler = None
+    overwrite: o.Overwrite = False
+
+    def run(self, method: str, cohort: Any, asked: DesignOptions, **options: Any) -> None:
+        design = asked.design()
+        common = ("permutations", "random_state", "seed_mask", "target_mask", "workers", "memory")
+        methods = {self.out: (method, options)}
+        for other in self.also or ():
+            check_choice("method", other, _METHODS)
+            methods[f"{self.out}/{other}"] = other, {}
+        with o.connected(self.scheduler, self.workers):
+            results: dict[Any, Any] = {
+                folder: cw.correct(
+                    getattr(cw, name)(cohort, design, **own, **{key: getattr(self, key) for key in common}),
+                    cluster_p=self.cluster_p,
+                    across_phenotypes=not self.each_phenotype,
+                )
+                for folder, (name, own) in methods.items()
+            }
+            saved = cw.save_all(results, atlas=self.atlas, atlas_labels=self.atlas_labels, overwrite=self.overwrite)
+        for folder, result in zip(results, saved, strict=True):
+            summarise(result, folder)
 
 
 def skpcr(
     store: o.Store,
-    phenotypes: o.Phenotypes,
-    test: o.Test,
-    out: o.Out,
-    covariates: o.Covariates = None,
-    id_column: o.IdColumn = None,
-    missing: o.Missing = None,
-    permutations: o.Permutations = 2000,
-    random_state: o.RandomState = 0,
-    seed_mask: o.SeedMask = None,
+    design: DesignOptions,
+    run: RunOptions,
     components: Annotated[int | None, Option(metavar="K", help="The most components to use.")] = None,
-    operator: Annotated[str | None, Option(metavar="NAME", help="laplacian or identity.")] = None,
-    cache: Annotated[str | None, Option(metavar="DIR", help="Where to keep components.")] = None,
+    kernel: Kernel = None,
+    operator: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="laplacian, normalised-laplacian, gaussian(VARIANCE) or identity."),
+    ] = None,
+    subject_covariance: Annotated[str | None, Option(metavar="TABLE", help="Q, labelled with ids.")] = None,
+    cache: Annotated[str | None, Option(metavar="DIR", help="For components.  [default: STORE.cache]")] = None,
     no_cache: Annotated[bool, Option("--no-cache", help="Keep no components.")] = False,
-    workers: o.Workers = None,
-    memory: o.Memory = None,
-    scheduler: o.Scheduler = None,
-    overwrite: o.Overwrite = False,
 ) -> None:
     """Structured kernel principal component regression."""
-    cohort = cw.open_cohort(store)
-    design = cw.Design(phenotypes, test=test, covariates=covariates, id_column=id_column, missing=missing or None)
-    with o.connected(scheduler, workers):
-        result = cw.skpcr(
-            cohort,
-            design,
-            permutations=permutations,
-            random_state=random_state,
-            components=components,
-            operator=operator,
-            seed_mask=seed_mask or None,
-            cache=False if no_cache else cache,
-            workers=workers,
-            memory=memory,
-        )
-        summarise(cw.save(cw.correct(result), out, overwrite=overwrite), out)
+    run.run(
+        "skpcr",
+        cw.open_cohort(store),
+        design,
+        components=components,
+        kernel=kernel or "linear",
+        operator=operator,
+        subject_covariance=subject_covariance,
+        cache=False if no_cache else cache,
+    )
+
+
+def mdmr(store: o.Store, design: DesignOptions, run: RunOptions) -> None:
+    """Multivariate distance matrix regression. STORE may be a table of distances between subjects."""
+    is_table = store.lower().endswith((".csv", ".tsv", ".txt", ".xlsx"))
+    run.run("mdmr", store if is_table else cw.open_cohort(store), design)
+
+
+def lskm(store: o.Store, design: DesignOptions, run: RunOptions, kernel: Kernel = None) -> None:
+    """Least-squares kernel machine."""
+    run.run("lskm", cw.open_cohort(store), design, kernel=kernel or "linear")
+
+
+def aspu(
+    store: o.Store,
+    design: DesignOptions,
+    run: RunOptions,
+    powers: Annotated[str | None, Option(metavar="LIST", help="Among 1 to 8 and inf.  [default: all]")] = None,
+) -> None:
+    """Adaptive sum of powered scores."""
+    run.run("aspu", cw.open_cohort(store), design, powers=powers)

@@ -11,14 +11,6 @@ Store = Annotated[str, Argument(metavar="STORE", help="The cohort store, from `c
 Out = Annotated[str, Option(metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already there.")]
 
-Phenotypes = Annotated[str, Option(metavar="TABLE", help="A CSV, TSV or xlsx table with a row per subject.")]
-Test = Annotated[str, Option(metavar="COLUMN", help="The column to test.")]
-Covariates = Annotated[str | None, Option(metavar="FORMULA", help='Such as "age + C(site)".')]
-IdColumn = Annotated[str | None, Option(metavar="NAME", help="The column of subject ids.")]
-Missing = Annotated[list[str] | None, Option(metavar="CODE", help="A code for a missing value; repeatable.")]
-
-Permutations = Annotated[int, Option(metavar="M", help="The smallest p-value is 1/(M+1).")]
-RandomState = Annotated[int, Option(metavar="N", help="The seed of the permutations.")]
 SeedMask = Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Test only these nodes.")]
 
 Workers = Annotated[int | None, Option(metavar="N", help="Local workers.  [default: one per core]")]

@@ -1,12 +1,72 @@
 """Adding corrected p-values to a result."""
 
+import json
+
+import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 
-from cwas_dask.engine.results import check_result
+from cwas_dask.correction.fwe import KINDS, Topology
+from cwas_dask.engine.graph import DRAW
+from cwas_dask.engine.results import check_result, provenance_of, space_of
+from cwas_dask.errors import InputError, warn
 from cwas_dask.keys import digest
 
-NULLS = ("null_statistic", "null_rank", "neighbours")
+_NULLS = ("null_statistic", "null_rank", "neighbours")
+_USUAL_THRESHOLD = 0.001
+
+
+def correct(result: xr.Dataset, *, cluster_p: float | None = None, across_phenotypes: bool = True) -> xr.Dataset:
+    """Correct a result for testing many nodes, and drop its permutation nulls. Nothing is computed yet.
+
+    Parameters
+    ----------
+    cluster_p
+        The cluster-forming threshold on uncorrected p. By default 0.001, or with fewer than 999
+        permutations the smallest p that they reach.
+    across_phenotypes
+        Whether several phenotypes are one family of tests, or are each corrected alone.
+
+    Returns
+    -------
+    xarray.Dataset
+        With ``p_fdr``, ``p_fwe_peak``, ``p_fwe_cluster``, ``p_fwe_mass``, ``p_fwe_tfce``, the ``tfce`` score,
+        and each node's ``cluster`` (from 1, the largest; 0 for none). A result that has no nulls, such as a
+        meta-analysis, gets ``p_fdr`` and ``p_bonferroni``.
+    """
+    if "p" not in check_result(result):
+        raise InputError("This result is descriptive and has no p-values. Save it as it is.")
+    if "p_fdr" in result:
+        raise InputError("This result is already corrected. Correct the one that the method returned.")
+    p = _with_phenotypes(result.p).rechunk((-1, -1 if across_phenotypes else 1))
+    columns = {"p_fdr": p.map_blocks(_fdr, dtype=float)}
+    options: dict[str, object] = {"across_phenotypes": across_phenotypes}
+    if "null_rank" in result:
+        options["cluster_p"] = cluster_p = _threshold(cluster_p, result.sizes[DRAW])
+        columns |= _family_wise(result, cluster_p, across_phenotypes)
+    else:
+        columns["p_bonferroni"] = da.minimum(p * (p.size if across_phenotypes else len(p)), 1)
+    dims = ("node", "phenotype")
+    added = {
+        name: (dims, array) if "phenotype" in result.dims else (dims[:1], array[:, 0])
+        for name, array in columns.items()
+    }
+    return (
+        result.drop_vars(_NULLS, errors="ignore")
+        .assign(added)
+        .assign_attrs(
+            key=digest(result.attrs["key"], options),
+            provenance=json.dumps(provenance_of(result) | {"correction": options}),
+        )
+    )
+
+
+def _with_phenotypes(array: xr.DataArray) -> da.Array:
+    """(node, phenotype, ...), whether or not there are several."""
+    array = array.reset_coords(drop=True)
+    array = array if "phenotype" in array.dims else array.expand_dims("phenotype")
+    return array.transpose("node", "phenotype", ...).chunk({}).data
 
 
 def _fdr(p: np.ndarray) -> np.ndarray:
@@ -15,8 +75,39 @@ def _fdr(p: np.ndarray) -> np.ndarray:
     return np.asarray(false_discovery_control(p.ravel())).reshape(p.shape)
 
 
-def correct(result: xr.Dataset) -> xr.Dataset:
-    """Add ``p_fdr``, the Benjamini–Hochberg adjusted p-values, and drop the permutation nulls. Lazy."""
-    p = check_result(result).p.chunk(-1)
-    corrected = result.drop_vars(NULLS, errors="ignore").assign(p_fdr=(p.dims, p.data.map_blocks(_fdr, dtype=float)))
-    return corrected.assign_attrs(key=digest(result.attrs["key"], "corrected"))
+def _threshold(asked: float | None, draws: int) -> float:
+    if asked is None:
+        if 1 / draws > _USUAL_THRESHOLD:
+            warn(
+                f"{draws - 1} permutations cannot reach p = {_USUAL_THRESHOLD}, so clusters are formed at "
+                f"p = {1 / draws:.3g}. Use 999 permutations or more."
+            )
+        return max(_USUAL_THRESHOLD, 1 / draws)
+    if not 1 / draws <= asked < 1:
+        raise InputError(
+            f"cluster_p is {asked}, but {draws - 1} permutations give p from {1 / draws:.3g} to 1. Give a threshold "
+            "in that range, or use more permutations."
+        )
+    return asked
+
+
+def _family_wise(result: xr.Dataset, cluster_p: float, across_phenotypes: bool) -> dict[str, da.Array]:
+    space = space_of(result)
+    most_rank, extent = int(cluster_p * result.sizes[DRAW] + 1e-9), 1.0 if space.kind == "surface" else 0.5
+    name = f"topology-{digest(space.neighbours, most_rank, extent)}"
+    topology = dask.delayed(Topology(space.neighbours, most_rank, extent), name=name, traverse=False)
+    # A task takes every node but only a few draws, so the nulls are never in memory at once.
+    statistic, rank = (_with_phenotypes(result[null]) for null in _NULLS[:2])
+    statistic, rank = (null.rechunk((-1, -1, statistic.chunks[2])) for null in (statistic, rank))
+    maxima = da.blockwise(
+        Topology.maxima, "kfd", topology, None, statistic, "nfd", rank, "nfd",
+        new_axes={"k": len(KINDS)}, concatenate=True, meta=np.empty((0, 0, 0)),
+    )  # fmt: skip
+    if across_phenotypes:
+        maxima = da.broadcast_to(maxima.max(axis=1, keepdims=True), maxima.shape)
+    judged = da.blockwise(
+        Topology.judge, "nfc", topology, None, statistic[..., 0], "nf", rank[..., 0], "nf", maxima, "kfd",
+        new_axes={"c": len(KINDS) + 2}, concatenate=True, meta=np.empty((0, 0, 0)),
+    )  # fmt: skip
+    columns = {f"p_fwe_{kind}": judged[..., index] for index, kind in enumerate(KINDS)}
+    return columns | {"tfce": judged[..., -2], "cluster": judged[..., -1].astype(np.int32)}

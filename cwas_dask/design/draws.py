@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cwas_dask.design.model import Model
-from cwas_dask.errors import check_count
+from cwas_dask.errors import InputError, check_count, warn
 from cwas_dask.keys import digest
 from cwas_dask.numerics.linear import orthonormal_residuals
 
@@ -42,9 +42,23 @@ class Draws:
     permutations: int
     random_state: int
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "permutations", check_count("permutations", self.permutations, 1))
-        object.__setattr__(self, "random_state", check_count("random_state", self.random_state, 0))
+    @classmethod
+    def checked(cls, model: Model, permutations: int, random_state: int) -> "Draws":
+        draws = cls(model, check_count("permutations", permutations, 1), check_count("random_state", random_state, 0))
+        for name, columns in model.contrasts.items():
+            log_count, _ = model.blocks.arrangements(np.column_stack(list(columns.values())).tolist())
+            count = round(np.exp(min(log_count, 40)))
+            if count == 1:
+                raise InputError(
+                    f"{model.record['table']}: no permutation that the strata or families allow changes {name!r}. "
+                    "Test something that varies among exchangeable subjects."
+                )
+            if count < len(draws):
+                warn(
+                    f"{model.record['table']}: {name!r} has only {count:,} distinct permutations, fewer than the "
+                    f"{permutations:,} asked for. p-values below about {1 / count:.2g} say little."
+                )
+        return draws
 
     def __len__(self) -> int:
         return self.permutations + 1
@@ -56,13 +70,14 @@ class Draws:
     @property
     def nbytes(self) -> int:
         """The most memory that `build` takes."""
-        return 4 * len(self) * (2 * sum(y.size for y in self.model.phenotypes.values()) + len(self.model.basis))
+        return 4 * len(self) * (2 * sum(y.size for y in self.model.phenotypes.values()) + 4 * len(self.model.basis))
 
     def orders(self) -> np.ndarray:
         """(draw, subject): whose phenotype each subject gets."""
         subjects = len(self.model.subjects)
         orders = np.tile(np.arange(subjects, dtype=np.int32), (len(self), 1))
-        np.random.default_rng(self.random_state).permuted(orders[1:], axis=1, out=orders[1:])
+        blocks = self.model.blocks
+        orders[1:, blocks.members] = blocks.shuffled(np.random.default_rng(self.random_state), self.permutations)
         return orders
 
     def build(self) -> list[Drawn]:

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from cwas_dask.design.blocks import Block
 from cwas_dask.errors import InputError, listing
 from cwas_dask.keys import digest
 from cwas_dask.numerics.linear import orthonormal_residuals
@@ -18,6 +20,8 @@ class Model:
     subjects: tuple[str, ...]  # in the cohort's order, whatever the table's
     basis: np.ndarray  # orthonormal (subject, column): the intercept and the covariates
     phenotypes: dict[str, np.ndarray]  # orthonormal (subject, column), covariates removed
+    contrasts: dict[str, dict[str, np.ndarray]]  # each phenotype's columns as the user gave them
+    blocks: Block
     record: dict[str, Any]  # JSON values for provenance; no subject's phenotype is among them
 
     @property
@@ -25,9 +29,9 @@ class Model:
         """What is left after the covariates and the widest phenotype."""
         return len(self.subjects) - self.basis.shape[1] - max(y.shape[1] for y in self.phenotypes.values())
 
-    @property
+    @cached_property
     def key(self) -> str:
-        return digest(self.subjects, self.basis, list(self.phenotypes.items()))
+        return digest(self.subjects, self.basis, list(self.phenotypes.items()), self.blocks.shape, self.blocks.members)
 
 
 def covariate_basis(terms: Sequence[Term], subjects: int, source: str) -> np.ndarray:

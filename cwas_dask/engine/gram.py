@@ -12,13 +12,14 @@ from cwas_dask.engine.tiles import Scope, groups_for, stream_tiles
 from cwas_dask.keys import digest
 from cwas_dask.numerics.gram import EXTRA_ROWS, STEP, GramAccumulator, schedule
 from cwas_dask.numerics.simd import LANES
-from cwas_dask.space.operators import operator_matrix
+from cwas_dask.space.operators import IDENTITY, operator_matrix
+from cwas_dask.specs import Spec
 
 
 @dataclass(frozen=True, eq=False)
 class GramPass:
     scope: Scope
-    operators: tuple[str, ...]
+    operators: tuple[Spec, ...]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return GramPass, (self.scope, self.operators)  # workers build the matrices themselves
@@ -29,12 +30,12 @@ class GramPass:
 
     @property
     def key(self) -> str:
-        return digest("gram", self.scope.key, self.operators)
+        return digest("gram", self.scope.key, list(map(str, self.operators)))
 
     @property
     def shared(self) -> bool:
         """Whether other methods use this same pass, so that it deserves tasks of its own."""
-        return self.operators == ("identity",)
+        return self.operators == (IDENTITY,)
 
     @property
     def output(self) -> Need:
@@ -45,7 +46,8 @@ class GramPass:
     def need(self, width: int) -> Need:
         size = len(self.scope.subjects) + EXTRA_ROWS
         _, slots = schedule(self._matrices, self.scope.bounds(width))
-        sums = Need(8 * size * STEP * LANES, 2 * (size + 6) ** 2 * len(self.operators))
+        weights = 40 * sum(matrix.nnz for matrix in self._matrices)
+        sums = Need(8 * size * STEP * LANES + weights, 2 * (size + 6) ** 2 * len(self.operators))
         return stream_need(self.scope, width, slots) + sums + self.output
 
     def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray:

@@ -87,6 +87,13 @@ class Job(Protocol):
     def __call__(self, block: Block) -> Mapping[str, np.ndarray]: ...
 
 
+class Uncached:
+    """A job that always needs its summaries."""
+
+    def cached(self, blocks: list[np.ndarray]) -> list[bool]:
+        return [False] * len(blocks)
+
+
 @dataclass(frozen=True, eq=False)
 class Work:
     """One block of one job, as a task carries it."""

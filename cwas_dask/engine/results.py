@@ -10,23 +10,23 @@ import xarray as xr
 from cwas_dask.cohort.cohort import Store
 from cwas_dask.cohort.index import costliest_subjects
 from cwas_dask.errors import InputError
+from cwas_dask.io.location import Location, Pathlike
+from cwas_dask.io.zarr_files import ROOT
 from cwas_dask.space.space import Space, renumber
 
 FORMAT = "cwas_dask.result"
 FORMAT_VERSION = 1
+RESULT = "result.zarr"
 
 
-def node_coordinates(store: Store, nodes: np.ndarray, dim: str = "node") -> dict[str, Any]:
+def node_coordinates(space: Space, nodes: np.ndarray, dim: str = "node") -> dict[str, Any]:
     """Coordinates for some of a cohort's nodes. `dim` itself numbers them as the cohort does."""
     prefix = "" if dim == "node" else f"{dim}_"
+    return {dim: nodes, **{prefix + name: (dim, values[nodes]) for name, values in space.coords.items()}}
+
+
+def cohort_record(store: Store) -> dict[str, Any]:
     return {
-        dim: nodes,
-        **{prefix + name: (dim, values[nodes]) for name, values in store.space.coords.items()},
-    }
-
-
-def result_attributes(method: str, store: Store, key: str, provenance: Mapping[str, Any]) -> dict[str, Any]:
-    cohort = {
         "store": str(store.location),
         "key": store.attrs["key"],
         "settings": store.attrs["settings"],
@@ -35,15 +35,32 @@ def result_attributes(method: str, store: Store, key: str, provenance: Mapping[s
         "nodes_dropped": len(store.full_space) - len(store.space),
         "subjects_costing_most_nodes": costliest_subjects(store.index),
     }
-    space = {"kind": store.space.kind, "geometry": store.space.geometry, "coords": list(store.space.coords)}
+
+
+def result_attributes(method: str, space: Space, key: str, provenance: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "method": method,
         "key": key,
-        "space": json.dumps(space),
-        "provenance": json.dumps({**provenance, "cohort": cohort}),
+        "space": json.dumps({"kind": space.kind, "geometry": space.geometry, "coords": list(space.coords)}),
+        "provenance": json.dumps(provenance),
     }
+
+
+def open_result(result: xr.Dataset | Pathlike) -> xr.Dataset:
+    """A result from a Dataset, an output folder or its `result.zarr`."""
+    if isinstance(result, xr.Dataset):
+        return check_result(result)
+    place = Location.of(result)
+    place = place / RESULT if (place / RESULT / ROOT).exists() else place
+    try:
+        opened = xr.open_zarr(place.url, chunks=None, consolidated=True)
+    except (OSError, ValueError, KeyError):
+        opened = xr.Dataset()
+    if opened.attrs.get("format") != FORMAT:
+        raise InputError(f"{place}: there is no finished result here. Give the --out folder of a completed run.")
+    return check_result(opened)
 
 
 def check_result(result: object) -> xr.Dataset:

@@ -51,9 +51,14 @@ class Tile:
     targets: slice  # among the scope's targets
     z: np.ndarray  # (group, subject, slot, lane); seed s is lane s % LANES of group s // LANES
 
+    @property
+    def filled(self) -> np.ndarray:
+        """The slots that hold this tile, in a stream with no ring."""
+        return self.z[:, :, : self.targets.stop - self.targets.start]
+
     def by_seed(self, seeds: int) -> np.ndarray:
-        """A copy as (seed, subject, target), from a stream with no ring."""
-        z = self.z[:, :, : self.targets.stop - self.targets.start]
+        """A copy of `filled` as (seed, subject, target)."""
+        z = self.filled
         return z.transpose(0, 3, 1, 2).reshape(-1, *z.shape[1:3])[:seeds]
 
 

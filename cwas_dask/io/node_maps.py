@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.cifti import read_greyordinate_values
@@ -16,7 +17,7 @@ from cwas_dask.io.text import decode, tidy
 from cwas_dask.space.grid import Grid
 from cwas_dask.space.space import Space
 
-Mask = Pathlike | Sequence[Pathlike] | np.ndarray
+Mask = Pathlike | Sequence[Pathlike] | np.ndarray | xr.DataArray
 
 
 def locations(files: Pathlike | Sequence[Pathlike] | None) -> list[Location]:
@@ -27,16 +28,14 @@ def grid_of(space: Space) -> Grid:
     return Grid(tuple(space.geometry["shape"]), np.array(space.geometry["affine"]))
 
 
-def voxels_of(space: Space) -> np.ndarray:
-    return np.stack([space.coords[axis] for axis in "ijk"], axis=1)
-
-
 def select_nodes(space: Space, mask: Mask | None, option: str) -> np.ndarray:
     """The positions of the nodes in a mask: files in the cohort's format, or a boolean per node."""
     if mask is None:
         return np.arange(len(space))
-    if hasattr(mask, "dtype"):
+    if isinstance(mask, np.ndarray | xr.DataArray):
         inside, name = np.asarray(mask), option
+        if isinstance(mask, xr.DataArray) and mask.dims == ("node",) and inside.dtype == bool:
+            inside = _chosen_from_result(space, mask, option)
         if inside.dtype != bool or inside.shape != (len(space),):
             raise InputError(
                 f"{option} is {inside.dtype} of shape {inside.shape}. Give a file, or {len(space):,} booleans."
@@ -52,6 +51,16 @@ def select_nodes(space: Space, mask: Mask | None, option: str) -> np.ndarray:
     if not inside.any():
         raise InputError(f"{name}: the {option} holds none of the cohort's nodes. Check that it fits the cohort.")
     return np.flatnonzero(inside)
+
+
+def _chosen_from_result(space: Space, chosen: xr.DataArray, option: str) -> np.ndarray:
+    """A result may hold only some of the nodes, so it is placed by its coordinates."""
+    nodes = chosen.node.values
+    if nodes.max() >= len(space) or any(
+        name in chosen.coords and (values[nodes] != chosen[name].values).any() for name, values in space.coords.items()
+    ):
+        raise InputError(f"The {option} comes from a result on other nodes. Use the cohort that gave the result.")
+    return np.isin(np.arange(len(space)), nodes[chosen.values])
 
 
 def read_node_values(space: Space, files: Sequence[Location]) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +79,7 @@ def read_node_values(space: Space, files: Sequence[Location]) -> tuple[np.ndarra
         raise InputError(
             f"{files[0]}: its grid ({header.grid}) is not the cohort's ({grid}). Resample it to that grid."
         )
-    return values.ravel(order="F")[grid.offsets(voxels_of(space), header.grid)], values
+    return values.ravel(order="F")[grid.offsets(space.stack("ijk"), header.grid)], values
 
 
 def _surface_values(space: Space, files: Sequence[Location]) -> tuple[np.ndarray, np.ndarray]:

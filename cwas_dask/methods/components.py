@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from cwas_dask.cohort.cohort import Cohort, Store, store_of
@@ -15,13 +16,13 @@ from cwas_dask.engine.graph import Block, Output, map_seeds
 from cwas_dask.engine.plan import Need
 from cwas_dask.engine.results import node_coordinates
 from cwas_dask.engine.shelf import DamagedPiece, Shelf
-from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, check_count
 from cwas_dask.io.location import Location, Pathlike
 from cwas_dask.io.node_maps import Mask, select_nodes
 from cwas_dask.keys import digest
+from cwas_dask.methods.kernel_set import KernelSet
+from cwas_dask.methods.nodewise import scope_of
 from cwas_dask.numerics.kernels import leading_components
-from cwas_dask.space.operators import choose_operator
 from cwas_dask.version import __version__
 
 logger = logging.getLogger("cwas_dask")
@@ -32,9 +33,13 @@ _USUAL_COUNT = 50
 
 @dataclass(frozen=True, eq=False)
 class ComponentsJob:
-    reduction: GramPass
+    variants: KernelSet
     count: int
     cache: Location | None
+
+    @property
+    def reduction(self) -> GramPass:
+        return self.variants.reduction
 
     @property
     def _subjects(self) -> int:
@@ -47,39 +52,41 @@ class ComponentsJob:
 
     @property
     def key(self) -> str:
-        return digest(self._cache_key, self.count)
+        return digest("components", self.variants.keys, self.count)
 
     @property
-    def _cache_key(self) -> str:
-        return digest("components", __version__, self.reduction.key, self._kept)
+    def _shelves(self) -> list[Shelf]:
+        keys = self.variants.keys
+        return [Shelf(self.cache / digest(__version__, key, self._kept)) for key in keys] if self.cache else []
 
     @property
     def outputs(self) -> dict[str, Output]:
-        return {"components": Output(np.float32, {"subject": self._subjects, "component": self.count})}
+        sizes = {"variant": len(self.variants.names), "subject": self._subjects, "component": self.count}
+        return {"components": Output(np.float32, sizes)}
 
     @property
     def need(self) -> Need:
-        return Need(6 * 8 * self._subjects**2, 3 * 4 * self._subjects * self._kept)
+        return Need(8 * 8 * self._subjects**2, 4 * self._subjects * self._kept * (2 + 2 * len(self.variants.names)))
 
     def cached(self, blocks: list[np.ndarray]) -> list[bool]:
-        found = Shelf(self.cache / self._cache_key).find(blocks) if self.cache else [None] * len(blocks)
-        return [piece is not None for piece in found]
+        found = [shelf.find(blocks) for shelf in self._shelves] or [[None] * len(blocks)]
+        return [all(pieces) for pieces in zip(*found, strict=True)]
 
     def __call__(self, block: Block) -> dict[str, np.ndarray]:
-        shelf = Shelf(self.cache / self._cache_key) if self.cache else None
+        shelves = self._shelves
+        found = [piece for shelf in shelves if (piece := shelf.find([block.seeds])[0])]
         with suppress(DamagedPiece):
-            if shelf and (found := shelf.find([block.seeds])[0]):
-                return {"components": found["components"][..., : self.count]}
-        n = self._subjects
-        grams = block.reduced()
-        vectors = np.empty((len(grams), n, self._kept), np.float32)
-        for seed, gram in enumerate(grams):
-            vectors[seed] = leading_components(gram[0, :n, :n], self._kept)
-        if shelf:
-            try:
-                shelf.put(block.seeds, {"components": vectors})
-            except OSError as error:  # the run itself does not need the cache
-                logger.warning(f"{self.cache}: components are not cached ({error}). Choose a place with --cache.")
+            if found and len(found) == len(shelves):
+                return {"components": np.stack([piece["components"][..., : self.count] for piece in found], axis=1)}
+        summaries = block.reduced()
+        vectors = np.empty((len(summaries), len(self.variants.names), self._subjects, self._kept), np.float32)
+        for seed, grams in enumerate(summaries):
+            vectors[seed] = [leading_components(matrix, self._kept) for matrix in self.variants.matrices(grams)]
+        try:
+            for variant, shelf in enumerate(shelves):
+                shelf.put(block.seeds, {"components": vectors[:, variant]})
+        except OSError as error:  # the run itself does not need the cache
+            logger.warning(f"{self.cache}: components are not cached ({error}). Choose a place with --cache.")
         return {"components": vectors[..., : self.count]}
 
 
@@ -92,8 +99,9 @@ def _cache_folder(cache: Cache, store: Store) -> Location | None:
     return folder
 
 
-def components_job(scope: Scope, count: int | None, dof: int, operator: str | None, cache: Cache) -> ComponentsJob:
+def components_job(variants: KernelSet, count: int | None, dof: int, cache: Cache) -> ComponentsJob:
     """Check the options. The default count is at most half of `dof`, the residual degrees of freedom."""
+    scope = variants.reduction.scope
     most = min(len(scope.subjects), len(scope.targets)) - 1
     if count is None:
         count = max(1, min(_USUAL_COUNT, dof // 2, most))
@@ -102,16 +110,18 @@ def components_job(scope: Scope, count: int | None, dof: int, operator: str | No
             f"{scope.store.location}: {len(scope.subjects)} subjects and {len(scope.targets):,} targets give "
             f"at most {most} components, not {count}. Ask for fewer."
         )
-    gram = GramPass(scope, (choose_operator(operator, scope.target_space),))
-    return ComponentsJob(gram, int(count), _cache_folder(cache, scope.store))
+    return ComponentsJob(variants, int(count), _cache_folder(cache, scope.store))
 
 
 def components(
     cohort: Cohort,
     *,
     components: int | None = None,
+    kernel: str = "linear",
     operator: str | None = None,
+    subject_covariance: Pathlike | pd.DataFrame | None = None,
     seed_mask: Mask | None = None,
+    target_mask: Mask | None = None,
     cache: Cache = None,
     workers: int | None = None,
     memory: str | int | None = None,
@@ -123,9 +133,12 @@ def components(
     """
     store = store_of(cohort)
     subjects = len(store.subjects)
-    job = components_job(Scope(store, np.arange(subjects)), components, subjects - 1, operator, cache)
+    variants = KernelSet.choose(scope_of(store, np.arange(subjects), target_mask), kernel, operator, subject_covariance)
+    if len(variants.names) > 1:
+        raise InputError("Components belong to one kernel and one operator. Ask for each in turn.")
+    job = components_job(variants, components, subjects - 1, cache)
     seeds = select_nodes(store.space, seed_mask, "seed mask")
-    coords = node_coordinates(store, seeds)
+    coords = node_coordinates(store.space, seeds)
     coords |= {"subject": np.array(store.subjects, object), "component": np.arange(1, job.count + 1)}
     variable = map_seeds(job, seeds, find_resources(workers, memory))["components"]
-    return xr.DataArray(variable, coords, name="components")
+    return xr.DataArray(variable.squeeze("variant"), coords, name="components")

@@ -81,6 +81,6 @@ def connectivity(cohort: Cohort) -> xr.DataArray:
     store = store_of(cohort)
     nodes = np.arange(len(store.space))
     z = _lazy(_Selection(store, (np.arange(len(store.subjects)), nodes, nodes)))
-    coords = node_coordinates(store, nodes, "seed") | node_coordinates(store, nodes, "target")
+    coords = node_coordinates(store.space, nodes, "seed") | node_coordinates(store.space, nodes, "target")
     coords["subject"] = np.array(store.subjects, object)
     return xr.DataArray(z, coords, ("subject", "seed", "target"), name="z")

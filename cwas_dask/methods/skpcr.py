@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from cwas_dask.cohort.cohort import Cohort
@@ -11,17 +12,26 @@ from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.gram import GramPass
 from cwas_dask.engine.graph import Block, Output
 from cwas_dask.engine.plan import Need
+from cwas_dask.io.location import Pathlike
 from cwas_dask.io.node_maps import Mask
 from cwas_dask.keys import digest
 from cwas_dask.methods.components import Cache, ComponentsJob, components_job
-from cwas_dask.methods.nodewise import allocate, node_result, null_outputs, set_up
+from cwas_dask.methods.kernel_set import Choice, KernelSet
+from cwas_dask.methods.nodewise import apply_test, node_result, null_outputs, omnibus, set_up
 from cwas_dask.numerics.linear import unit_residuals
-from cwas_dask.numerics.minp import minimum_p, running_sums, standardised_maximum
+from cwas_dask.numerics.minp import running_sums, standardised_maximum
 
 
-def scores(vectors: np.ndarray, basis: np.ndarray, drawn: Drawn) -> np.ndarray:
-    """S_k (component, draw): the sum of the first k components' squared partial correlations."""
-    return drawn.expand(running_sums(drawn.explained(unit_residuals(vectors.astype(np.float64), basis))))
+def adaptive_regression(components: np.ndarray, basis: np.ndarray, drawn: Drawn) -> dict[str, np.ndarray]:
+    """Test one node's `components` (variant, subject, component), choosing k and the variant by minimum p.
+
+    S_k sums the first k components' squared partial correlations with the phenotype; with several columns in
+    the phenotype, their partial R².
+    """
+    residuals = unit_residuals(components.astype(np.float64), basis)
+    sums = [drawn.expand(running_sums(drawn.explained(vectors))) for vectors in residuals]
+    tested = omnibus(sums, np.array([standardised_maximum(scores) for scores in sums]))
+    return tested | {"score": np.array([scores[:, 0] for scores in sums])}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,26 +49,21 @@ class SkpcrJob:
 
     @property
     def outputs(self) -> dict[str, Output]:
-        return null_outputs(self.draws, score={"component": self.source.count})
+        variants = {"variant": len(self.source.variants.names)}
+        return null_outputs(self.draws, score=variants | {"component": self.source.count}, p_variant=variants)
 
     @property
     def need(self) -> Need:
-        return self.source.need + Need(self.draws.nbytes + 24 * self.source.count * len(self.draws))
+        return self.source.need + Need(
+            self.draws.nbytes + 24 * self.outputs["score"].bytes_per_seed * len(self.draws) // 4
+        )
 
     def cached(self, blocks: list[np.ndarray]) -> list[bool]:
         return self.source.cached(blocks)
 
     def __call__(self, block: Block) -> dict[str, np.ndarray]:
         components = self.source(block)["components"]
-        out = allocate(self.outputs, len(components))
-        for phenotype, drawn in enumerate(self.draws.build()):
-            for seed, vectors in enumerate(components):
-                sums = scores(vectors, self.draws.model.basis, drawn)
-                statistic = standardised_maximum(sums)
-                out["score"][seed, phenotype] = sums[:, 0]
-                out["null_statistic"][seed, phenotype] = statistic
-                out["null_rank"][seed, phenotype] = minimum_p(sums, statistic)
-        return out
+        return apply_test(components, adaptive_regression, self.draws, self.outputs, len(components))
 
 
 def skpcr(
@@ -68,8 +73,11 @@ def skpcr(
     permutations: int = 2000,
     random_state: int = 0,
     components: int | None = None,
-    operator: str | None = None,
+    kernel: Choice = "linear",
+    operator: Choice | None = None,
+    subject_covariance: Pathlike | pd.DataFrame | None = None,
     seed_mask: Mask | None = None,
+    target_mask: Mask | None = None,
     cache: Cache = None,
     workers: int | None = None,
     memory: str | int | None = None,
@@ -83,10 +91,17 @@ def skpcr(
     components
         The most components that the adaptive test may use. By default 50, or half the residual degrees of
         freedom if that is fewer.
+    kernel
+        ``"linear"``, ``"polynomial(3)"``, ``"sigmoid"`` or ``"gaussian"``.
     operator
-        ``"laplacian"``, the default for voxels and vertices, or ``"identity"``, the default for regions.
-    seed_mask
-        The nodes to test: a mask in the cohort's format, or a boolean per node. All nodes stay targets.
+        ``"laplacian"`` (the default for voxels and vertices), ``"normalised-laplacian"``, ``"gaussian(2)"`` or
+        ``"identity"`` (the default for regions). Lists of kernels or operators give one omnibus test over
+        every pair, with each pair's own p in ``p_variant``.
+    subject_covariance
+        The paper's Q: a square table labelled with subject ids.
+    seed_mask, target_mask
+        The nodes to test, and those whose connections to them are used: each a mask in the cohort's format, or
+        a boolean per node. By default, all.
     cache
         The folder that keeps components for later runs. By default it is beside the store; False keeps none.
     workers, memory
@@ -99,7 +114,9 @@ def skpcr(
         Lazy ``statistic(node)``, ``p(node)`` and ``score(node, component)``, with the permutation nulls
         that `correct` uses.
     """
-    study = set_up(cohort, design, permutations, random_state, seed_mask, workers, memory)
-    source = components_job(study.scope, components, study.draws.model.residual_dof, operator, cache)
-    options = {"components": source.count, "kernel": "linear", "operator": source.reduction.operators[0]}
-    return node_result("skpcr", SkpcrJob(source, study.draws), study, options, component=np.arange(1, source.count + 1))
+    study = set_up(cohort, design, permutations, random_state, seed_mask, target_mask, workers, memory)
+    variants = KernelSet.choose(study.scope, kernel, operator, subject_covariance)
+    source = components_job(variants, components, study.draws.model.residual_dof, cache)
+    options = {"components": source.count, **variants.options}
+    coords = {"component": range(1, source.count + 1), "variant": variants.names}
+    return node_result("skpcr", SkpcrJob(source, study.draws), study, options, **coords)

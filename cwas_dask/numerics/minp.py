@@ -23,14 +23,13 @@ def best_exceedances(statistics: np.ndarray) -> np.ndarray:
     return _fewest_at_least(keys)
 
 
-def minimum_p(statistics: np.ndarray, tie_breaker: np.ndarray) -> np.ndarray:
-    """Exceedance counts of the minimum-p test over `statistics` (candidate, draw).
+def minimum_p(best: np.ndarray, tie_breaker: np.ndarray) -> np.ndarray:
+    """Exceedance counts of the minimum-p test, from each draw's `best_exceedances`.
 
     Many draws share each small minimum p. Counted against each other they would make p ≤ 0.001
     unreachable, so the larger `tie_breaker` (draw) is taken as the more extreme.
     """
-    best = best_exceedances(statistics).astype(np.int64)
-    keys = best * (len(best) + 1) + exceedances(tie_breaker)
+    keys = best.astype(np.int64) * (len(best) + 1) + exceedances(tie_breaker)
     return np.searchsorted(np.sort(keys), keys, side="right")
 
 

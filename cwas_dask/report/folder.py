@@ -6,13 +6,12 @@ from typing import Any
 
 import xarray as xr
 
-from cwas_dask.engine.results import FORMAT
+from cwas_dask.engine.results import FORMAT, RESULT
 from cwas_dask.errors import InputError, listing
 from cwas_dask.io.location import Location
 from cwas_dask.io.zarr_files import consolidating
 from cwas_dask.report.provenance import provenance_bytes
 
-RESULT = "result.zarr"
 PROVENANCE = "provenance.json"  # written last, so it marks a whole result
 WORK = ".work"
 _PENDING = f"{WORK}/writing.json"  # names the files of a write that has begun

@@ -1,6 +1,7 @@
 """A result's node-wise values in the format that its scans came in."""
 
 import gzip
+import re
 from collections.abc import Iterator
 
 import nibabel as nib
@@ -11,7 +12,7 @@ import xarray as xr
 from cwas_dask.engine.results import space_of
 from cwas_dask.io.cifti import encode_cifti
 from cwas_dask.io.nifti import volume_bytes
-from cwas_dask.io.node_maps import grid_of, voxels_of
+from cwas_dask.io.node_maps import grid_of
 from cwas_dask.io.surface_files import gifti_bytes
 from cwas_dask.report.tables import tsv_bytes
 from cwas_dask.space.space import Space
@@ -24,15 +25,23 @@ def _is_p(name: str) -> bool:
 def map_files(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
     """File names and contents. Where no node was tested, p maps hold 1 and the others 0."""
     space = space_of(result)
-    maps = {str(name): array.values for name, array in result.data_vars.items() if array.dims == ("node",)}
-    if space.kind == "regions":
-        yield "regions.tsv", tsv_bytes(pd.DataFrame(space.coords | maps))
-        if "cifti" not in space.geometry:
-            return
-    maps |= {f"log{name}": 0.0 - np.log10(values) for name, values in maps.items() if _is_p(name)}
-    maps["tested"] = np.ones(len(space))
-    for name, values in maps.items():
-        yield from encode_map(space, name, values, background=float(_is_p(name)))
+    parts = {"": result}
+    for dim in {"phenotype", "contrast"}.intersection(result.dims):
+        names = [re.sub(r"[^\w.-]+", "_", name).strip("._")[:60] for name in result[dim].values]
+        if len({name.casefold() for name in names} - {""}) < len(names):
+            names = [f"{at + 1}_{name}" for at, name in enumerate(names)]
+        parts = {f"{name}_": result.isel({dim: at}) for at, name in enumerate(names)}
+    for prefix, part in parts.items():
+        maps = {str(name): array.values for name, array in part.data_vars.items() if array.dims == ("node",)}
+        if space.kind == "regions":
+            yield f"{prefix}regions.tsv", tsv_bytes(pd.DataFrame(space.coords | maps))
+            if "cifti" not in space.geometry:
+                continue
+        maps |= {f"log{name}": 0.0 - np.log10(p.clip(1e-300)) for name, p in maps.items() if _is_p(name)}
+        maps |= {"tested": np.ones(len(space))} if "p" in maps else {}
+        label = "descriptive_" if "note" in result.attrs else ""
+        for name, values in maps.items():
+            yield from encode_map(space, label + prefix + name, values, background=float(_is_p(name)))
 
 
 def encode_map(space: Space, name: str, values: np.ndarray, background: float = 0.0) -> Iterator[tuple[str, bytes]]:
@@ -43,7 +52,7 @@ def encode_map(space: Space, name: str, values: np.ndarray, background: float = 
         return
     if space.kind == "volume":
         code = space.geometry["sform_code"]
-        yield f"{name}.nii.gz", volume_bytes(grid_of(space), voxels_of(space), values, background, code)
+        yield f"{name}.nii.gz", volume_bytes(grid_of(space), space.stack("ijk"), values, background, code)
         return
     for side, size in space.geometry["vertices"].items():
         here = space.coords["hemisphere"] == side

@@ -1,55 +1,98 @@
-"""Computing a result and writing it out."""
+"""Computing results and writing them out."""
 
 import time
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from cwas_dask.engine.checkpoints import Checkpoints
 from cwas_dask.engine.client import scheduler_for
 from cwas_dask.engine.graph import DRAW
-from cwas_dask.engine.results import check_result
+from cwas_dask.engine.results import RESULT, check_result, open_result
+from cwas_dask.errors import InputError
 from cwas_dask.io.location import Location, Pathlike
 from cwas_dask.keys import digest
-from cwas_dask.report.folder import RESULT, WORK, check_folder, write_folder
+from cwas_dask.report.clusters import Atlas, cluster_table, node_labels
+from cwas_dask.report.folder import WORK, check_folder, write_folder
 from cwas_dask.report.maps import map_files
+from cwas_dask.report.tables import tsv_bytes
 
-_NODES_PER_CHUNK = 4096
+_NULL_CHUNKS = {"node": 4096, DRAW: 128}
 
 
-def save(result: xr.Dataset, out: Pathlike, *, overwrite: bool = False, progress: bool = True) -> xr.Dataset:
-    """Compute a result and write ``result.zarr``, its maps and ``provenance.json`` to the folder `out`.
+def save(
+    result: xr.Dataset,
+    out: Pathlike,
+    *,
+    atlas: Atlas | None = None,
+    atlas_labels: Pathlike | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Compute a result and write ``result.zarr``, maps, ``clusters.tsv`` and ``provenance.json`` to a folder.
 
     It runs on the active client, or else on a local cluster that it starts and stops. Finished blocks are
     kept as it goes, so the same call resumes after an interruption. A different result already in `out`
-    is replaced only with ``overwrite=True``.
+    is replaced only with ``overwrite=True``. `atlas` and `atlas_labels` label the clusters, as in `clusters`.
 
     Returns the saved result, opened from ``result.zarr``.
     """
-    folder = Location.of(out)
-    # A selection from a result is another result.
-    key = digest(check_result(result).attrs["key"], sorted(map(str, result.data_vars)), result.node.values)
-    result = result.assign_attrs(key=key)
-    check_folder(folder, key, _file_names(result), overwrite)
+    return save_all({out: result}, atlas=atlas, atlas_labels=atlas_labels, overwrite=overwrite, progress=progress)[0]
+
+
+def save_all(
+    results: Mapping[Pathlike, xr.Dataset],
+    *,
+    atlas: Atlas | None = None,
+    atlas_labels: Pathlike | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> list[xr.Dataset]:
+    """`save` each result to its folder. Methods that share a reduction share one pass over the data."""
+    keyed = {Location.of(out): _keyed(check_result(result)) for out, result in results.items()}
+    if not keyed or len(keyed) < len(results):
+        raise InputError("Give each result a folder of its own, as in {'out/mdmr': result}.")
+    labels = {folder: node_labels(result, atlas, atlas_labels) for folder, result in keyed.items()}
+    for folder, result in keyed.items():
+        check_folder(folder, result.attrs["key"], _file_names(result), overwrite)
     started = time.monotonic()
-    checkpoints = Checkpoints([result], folder / WORK)
+    checkpoints = Checkpoints(list(keyed.values()), next(iter(keyed)) / WORK)
     with scheduler_for(checkpoints.resources) if checkpoints.resources else nullcontext():
         checkpoints.compute(progress)
-        result = _load_all_but_nulls(checkpoints.reading(result))
-        write_folder(folder, result, map_files(result), seconds=round(time.monotonic() - started, 1))
-    (folder / WORK).remove()
-    return xr.open_zarr((folder / RESULT).url, chunks=None)
+        for folder, result in keyed.items():
+            loaded = _load_all_but_nulls(checkpoints.reading(result))
+            write_folder(folder, loaded, _files(loaded, labels[folder]), seconds=round(time.monotonic() - started, 1))
+    for folder in keyed:
+        (folder / WORK).remove()
+    return [open_result((folder / RESULT).url) for folder in keyed]
+
+
+def _keyed(result: xr.Dataset) -> xr.Dataset:
+    """A selection from a result is another result."""
+    selected = {str(name): result[name].values for name in ("node", "phenotype") if name in result.coords}
+    return result.assign_attrs(key=digest(result.attrs["key"], sorted(map(str, result.data_vars)), selected))
+
+
+def _files(result: xr.Dataset, labels: np.ndarray | None) -> Iterator[tuple[str, bytes]]:
+    yield from map_files(result)
+    if "cluster" in result:
+        yield "clusters.tsv", tsv_bytes(cluster_table(result, labels))
+    if "dice" in result:
+        table = pd.DataFrame(result.dice.values, result["map"].values, result["map"].values)
+        yield "dice.tsv", tsv_bytes(table.reset_index(names="map"))
 
 
 def _file_names(result: xr.Dataset) -> list[str]:
     """The files that a result will have, learnt from a stand-in that takes no computing."""
     one = result.isel(node=[0])
     ones = {name: (array.dims, np.ones(array.shape, array.dtype)) for name, array in one.items()}
-    return [name for name, _ in map_files(one.assign(ones))]
+    return [name for name, _ in _files(one.assign(ones), None)]
 
 
 def _load_all_but_nulls(result: xr.Dataset) -> xr.Dataset:
     nulls = [name for name, array in result.data_vars.items() if DRAW in array.dims]
     loaded = result.drop_vars(nulls).compute()
-    return loaded.assign({name: result[name].variable.chunk({"node": _NODES_PER_CHUNK}) for name in nulls})
+    return loaded.assign({name: result[name].variable.chunk(_NULL_CHUNKS) for name in nulls})

@@ -84,5 +84,5 @@ def greyordinate_space(
     coords = {"structure": structure[order], "cifti_index": order.astype(np.int32)}
     coords |= dict(zip(["vertex", *"ijk"], np.column_stack([vertex, voxel])[order].astype(np.int32).T, strict=True))
     coords |= dict(zip("xyz", points[order].T, strict=True))
-    geometry = {} if affine is None else {"affine": affine.tolist()}
+    geometry = {"greyordinates": len(structure)} | ({} if affine is None else {"affine": affine.tolist()})
     return Space("cifti", coords, neighbour_table(sparse.block_diag(graphs, format="csr")), geometry)

@@ -10,19 +10,11 @@ FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 _EDGES_SAMPLED = 1500
 
 
-def _stack(space: Space, names: str) -> np.ndarray:
-    return np.stack([space.coords[name] for name in names], axis=1)
-
-
-def _is_voxel(space: Space) -> np.ndarray:
-    return space.coords["i"] >= 0 if "i" in space.coords else np.zeros(len(space), bool)
-
-
 def smooth(series: np.ndarray, space: Space, fwhm: float) -> None:
     """Smooth (frame, node) in place. Nothing leaks in from outside the nodes."""
-    sigma, is_voxel = fwhm / FWHM_PER_SIGMA, _is_voxel(space)
+    sigma, is_voxel = fwhm / FWHM_PER_SIGMA, space.is_voxel
     if is_voxel.any():
-        voxels = _stack(space, "ijk")[is_voxel]
+        voxels = space.stack("ijk")[is_voxel]
         voxels -= voxels.min(axis=0)
         box, places = np.zeros(voxels.max(axis=0) + 1, series.dtype), tuple(voxels.T)
         widths = sigma / voxel_sizes(np.array(space.geometry["affine"]))
@@ -40,7 +32,7 @@ def smooth(series: np.ndarray, space: Space, fwhm: float) -> None:
 def _diffusion(mesh: Space, sigma: float) -> tuple[sparse.csr_array, int]:
     """A step of heat flow along a mesh's edges, and how many spread a point to a Gaussian of `sigma` mm."""
     rows, columns = mesh.adjacency().nonzero()
-    points = _stack(mesh, "xyz")
+    points = mesh.stack("xyz")
     squares = ((points[rows] - points[columns]) ** 2).sum(axis=1)
     # Six edges at a rate of 1/(3·length²) add unit variance along each axis in unit time.
     rates = sparse.csr_array((1 / (3 * squares.clip(np.median(squares) / 4)), (rows, columns)), (len(mesh),) * 2)
@@ -56,12 +48,12 @@ def estimate_fwhm(series: np.ndarray, space: Space, usable: np.ndarray) -> float
     For a volume it is the geometric mean over the axes; where there is a surface, it is the surface's.
     """
     rows, slots = np.nonzero(space.neighbours > np.arange(len(space))[:, None])
-    columns, is_voxel = space.neighbours[rows, slots], _is_voxel(space)
+    columns, is_voxel = space.neighbours[rows, slots], space.is_voxel
     good = usable[rows] & usable[columns] & (is_voxel.all() | ~is_voxel[rows])
     if not good.any():
         return None
     directions = slots if space.kind == "volume" else np.zeros_like(slots)
-    points, widths = _stack(space, "xyz"), []
+    points, widths = space.stack("xyz"), []
     for direction in np.unique(directions[good]):
         edges = np.flatnonzero(good & (directions == direction))
         a, b = (ends[edges[:: len(edges) // _EDGES_SAMPLED + 1]] for ends in (rows, columns))

@@ -19,6 +19,14 @@ class Space:
     def __len__(self) -> int:
         return len(self.neighbours)
 
+    @property
+    def is_voxel(self) -> np.ndarray:
+        return self.coords["i"] >= 0 if "i" in self.coords else np.zeros(len(self), bool)
+
+    def stack(self, axes: str) -> np.ndarray:
+        """Coordinates such as "ijk" or "xyz", as (node, axis)."""
+        return np.stack([self.coords[axis] for axis in axes], axis=1)
+
     def take(self, positions: np.ndarray) -> Self:
         """The space of some nodes, in the order given."""
         return replace(

@@ -18,8 +18,7 @@ STAGES = {
     "correlate and atanh": (["fisher.py:correlate", "fisher.py:pack_seeds"], []),
     "centre, Laplacian and Gram": (["gram.py:add", "gram.py:finish"], []),
     "eigenvectors": (["kernels.py:leading_components"], []),
-    "permutations": (["skpcr.py:__call__"], ["components"]),
-    "components": (["components.py:__call__"], []),
+    "permutations": (["nodewise.py:apply_test"], []),
 }
 
 

@@ -14,7 +14,6 @@ import psutil
 import threadpoolctl
 
 import cwas_dask as cw
-from cwas_dask.simulate.cohort import simulate_cohort
 
 SHARED = Path(__file__).parents[3] / "shared"
 
@@ -31,7 +30,7 @@ def simulated(folder, mask, subjects, frames):
     """The store and the phenotype table of a simulated cohort with full-rank series."""
     folder = folder / f"{mask.name.split('.')[0]}-{subjects}x{frames}"
     if not (folder / "data/truth.nii.gz").exists():
-        simulate_cohort(folder / "data", subjects=subjects, frames=frames, mask=mask)
+        cw.simulate_cohort(folder / "data", subjects=subjects, frames=frames, mask=mask)
     cw.ingest(folder / "data/scans.csv", folder / "cohort.zarr", mask=mask, progress=False)
     return folder / "cohort.zarr", folder / "data/participants.tsv"
 

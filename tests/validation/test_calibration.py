@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from cwas_dask.design.blocks import from_columns
 from cwas_dask.design.draws import Draws
 from cwas_dask.design.model import Model, covariate_basis, new_directions
-from cwas_dask.methods.skpcr import scores
+from cwas_dask.methods.skpcr import adaptive_regression
 from cwas_dask.numerics.jit import one_thread
-from cwas_dask.numerics.minp import minimum_p, standardised_maximum
 from tests.support import assert_rate, ids
 
 SUBJECTS, COMPONENTS = 60, 25
@@ -22,12 +22,13 @@ def null_p_values(binary, confounding, designs=100, nodes=200):
         y = confounding * covariate + rng.standard_normal((SUBJECTS, 1))
         basis = covariate_basis([("covariate", covariate)], SUBJECTS, "")
         tested = new_directions(("y", np.float64(y > 0) if binary else y), basis, [], "")
-        (drawn,) = Draws(Model(tuple(ids(SUBJECTS)), basis, {"y": tested}, {}), 999, design).build()
+        (drawn,) = Draws(
+            Model(tuple(ids(SUBJECTS)), basis, {"y": tested}, {}, from_columns([""] * SUBJECTS), {}), 999, design
+        ).build()
         features = rng.standard_normal((nodes, SUBJECTS, COMPONENTS))
         features[..., :3] += 2 * confounding * covariate
         for node, vectors in enumerate(np.linalg.qr(features - features.mean(axis=1, keepdims=True)).Q):
-            sums = scores(vectors, basis, drawn)
-            p[design, node] = minimum_p(sums, standardised_maximum(sums))[0] / 1000
+            p[design, node] = adaptive_regression(vectors[None], basis, drawn)["null_rank"][0] / 1000
     return p
 
 

@@ -1,0 +1,139 @@
+"""Joining a design to a cohort's subjects, and checking that it can be estimated."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cwas_dask.design import blocks
+from cwas_dask.design.columns import Column, read_column
+from cwas_dask.design.design import Design, Question, question_of
+from cwas_dask.design.join import join
+from cwas_dask.design.model import Model, covariate_basis, new_directions
+from cwas_dask.errors import InputError, counted, listing, warn
+from cwas_dask.io.text import fold
+
+_FEWEST_DOF = 2
+
+
+def align(design: Design, subjects: Sequence[str], from_scans: Mapping[str, np.ndarray] | None = None) -> Model:
+    """`from_scans` holds the cohort's own covariates, with a value for each of `subjects`."""
+    asked = question_of(design)
+    source = asked.table.name
+    id_column, rows = join(asked.table, asked.id_column, subjects)
+    own = {name: values[[subject in rows for subject in subjects]] for name, values in (from_scans or {}).items()}
+    modelled = {name: _column(asked, name, rows, own) for name in [*asked.tests, *asked.formula.columns.values()]}
+    grouping = {role: _levels(asked, name, rows) for role, name in asked.grouping.items()}
+    required = {asked.grouping[role]: column for role, column in grouping.items() if role != "zygosity"}
+    dropped = _dropped(subjects, list(rows), required | modelled)
+    used = tuple(subject for subject in rows if subject not in dropped)
+    kept = np.array([subject not in dropped for subject in rows])
+    summary = listing((f"{subject} ({reason})" for subject, reason in dropped.items()), 10)
+    if dropped:
+        warn(f"{source}: dropped {len(dropped):,} of {counted(len(subjects), 'subject')}: {summary}.")
+    data = {name: column.values[kept] for name, column in modelled.items()}
+    _check_size(len(used), 2, source, summary)
+    for name, values in data.items():
+        _check_levels(name, values, source)
+        _warn_of_lone_levels(name, values, source)
+
+    terms = asked.formula.terms(data, len(used))
+    families = [asked.tests] if asked.joint else [(name,) for name in asked.tests]
+    contrasts = {
+        " + ".join(names): {label: column for name in names for label, column in _contrasts(name, data[name]).items()}
+        for names in families
+    }
+    width = 1 + max(map(len, contrasts.values())) + sum(term.shape[1] for _, term in terms)
+    _check_size(len(used), width, source, summary)
+    basis = covariate_basis(terms, len(used), source)
+    phenotypes = {}
+    for phenotype, names in zip(contrasts, families, strict=True):
+        tested = [(name, np.column_stack(list(_contrasts(name, data[name]).values()))) for name in names]
+        spanned = basis
+        for index, term in enumerate(tested):
+            spanned = np.hstack([spanned, new_directions(term, spanned, [*terms, *tested[:index]], source)])
+        phenotypes[phenotype] = spanned[:, basis.shape[1] :]
+    record = {
+        "table": source,
+        "id_column": id_column,
+        "test": list(phenotypes) if len(phenotypes) > 1 else next(iter(phenotypes)),
+        "covariates": asked.covariates,
+        "exchangeability": {"blocks": str(asked.palm[0])} if asked.palm else asked.grouping,
+        "subjects_used": list(used),
+        "subjects_dropped": dropped,
+    }
+    tree = _tree(
+        asked, {role: column.values[kept].tolist() for role, column in grouping.items()}, [rows[s] for s in used]
+    )
+    return Model(used, basis, phenotypes, contrasts, tree, record)
+
+
+def _column(asked: Question, name: str, rows: Mapping[str, int], own: Mapping[str, np.ndarray]) -> Column:
+    if name in asked.table.header:
+        return read_column(
+            asked.table, name, list(rows.values()), categorical=name in asked.categorical, codes=asked.codes
+        )
+    if name not in own or np.isnan(own[name]).all():
+        raise InputError(
+            f"{asked.table.name}: there is no column {name!r}, and the cohort has none either. It is recorded when "
+            "scans are ingested with their confounds tables."
+        )
+    return Column(own[name], dict.fromkeys(np.flatnonzero(np.isnan(own[name])).tolist(), ""))
+
+
+def _levels(asked: Question, name: str, rows: Mapping[str, int]) -> Column:
+    """A column of labels as they are spelled: family 1e5 is not family 100000. Missing ones are empty."""
+    missing = read_column(asked.table, name, list(rows.values()), categorical=True, codes=asked.codes).missing
+    cells = asked.table.cells(name)
+    labels = ["" if at in missing else fold(cells[row]) for at, row in enumerate(rows.values())]
+    return Column(np.array(labels, object), missing)
+
+
+def _tree(asked: Question, labels: Mapping[str, list[str]], rows: Sequence[int]) -> blocks.Block:
+    if asked.palm:
+        return blocks.from_palm(asked.palm[1][list(rows)], np.argsort(rows).tolist())
+    twins = blocks.twin_kinds(labels["zygosity"], asked.table.name) if "zygosity" in labels else None
+    return blocks.from_columns(labels.get("strata", [""] * len(rows)), labels.get("family"), twins)
+
+
+def _contrasts(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """A column itself, or an indicator of each of its levels against the first."""
+    if values.dtype != object:
+        return {name: values}
+    first, *others = sorted(set(values))
+    return {f"{name}: {level} vs {first}": (values == level).astype(np.float64) for level in others}
+
+
+def _dropped(subjects: Sequence[str], matched: Sequence[str], columns: dict[str, Column]) -> dict[str, str]:
+    reasons = dict.fromkeys(set(subjects) - set(matched), "not in the table")
+    for name, column in columns.items():
+        for position, cell in column.missing.items():
+            code = f", coded {cell}" if re.search("[0-9]", cell) else ""
+            reasons.setdefault(matched[position], f"{name} is missing{code}")
+    return {subject: reasons[subject] for subject in subjects if subject in reasons}
+
+
+def _check_size(subjects: int, columns: int, source: str, dropped: str) -> None:
+    if subjects < columns + _FEWEST_DOF:
+        raise InputError(
+            f"{source}: {counted(subjects, 'subject')} cannot support a model of {columns} columns. "
+            f"Use fewer covariates or more subjects.{f' Dropped: {dropped}.' if dropped else ''}"
+        )
+
+
+def _check_levels(name: str, values: np.ndarray, source: str) -> None:
+    levels = sorted(set(values))
+    if len(levels) == 1:
+        raise InputError(f"{source}: {name!r} is constant among the {len(values)} subjects analysed. Leave it out.")
+    if values.dtype == object and len(levels) > max(len(values) / 2, 2):
+        raise InputError(
+            f"{source}: {name!r} is read as categorical, with {len(levels)} levels among {len(values)} "
+            f"subjects ({listing(levels, 3)}). If it is a quantity, write it as plain numbers."
+        )
+
+
+def _warn_of_lone_levels(name: str, values: np.ndarray, source: str) -> None:
+    lone = [level for level, count in Counter(values.tolist()).items() if count == 1]
+    if values.dtype == object and lone:
+        warn(f"{source}: in {name!r}, only one subject has the level {listing(map(repr, lone))}. Is it a typo?")

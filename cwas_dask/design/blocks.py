@@ -1,0 +1,146 @@
+"""Exchangeability: which subjects may take each other's place (Winkler et al. 2015).
+
+Subjects are the leaves of a tree. At a free node, branches of the same shape swap whole; at a fixed node,
+they keep their places. So families of unequal size need no special case.
+"""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cwas_dask.errors import InputError
+from cwas_dask.io.location import Location, read_input
+from cwas_dask.io.text import decode
+
+_TWINS = {"mz": "MZ", "monozygotic": "MZ", "identical": "MZ", "dz": "DZ", "dizygotic": "DZ", "notmz": "DZ"}
+_TWINS |= {"fraternal": "DZ"} | dict.fromkeys(
+    ["", "nottwin", "nontwin", "notwin", "none", "sibling", "sib", "single", "singleton"], ""
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    children: tuple["Block", ...] = ()
+    free: bool = True
+    label: str = ""  # blocks swap only with those of the same label
+    subject: int = -1  # at a leaf
+
+    @cached_property
+    def shape(self) -> str:
+        shapes = [child.shape for child in self.children]
+        return f"{self.label!r}{'+' if self.free else '-'}({''.join(sorted(shapes) if self.free else shapes)})"
+
+    @cached_property
+    def groups(self) -> list[list["Block"]]:
+        """The children, gathered into those that swap, in an order that depends on no table's."""
+        if not self.free:
+            return [[child] for child in self.children]
+        by_shape = defaultdict(list)
+        for child in sorted(self.children, key=lambda child: min(child.members)):
+            by_shape[child.shape].append(child)
+        return [by_shape[shape] for shape in sorted(by_shape)]
+
+    @cached_property
+    def members(self) -> list[int]:
+        return [member for group in self.groups for child in group for member in child.members] or [self.subject]
+
+    def shuffled(self, rng: np.random.Generator, draws: int) -> np.ndarray:
+        """(draw, member): who takes the place of each of `members`."""
+        if not self.children:
+            return np.full((draws, 1), self.subject, np.int32)
+        parts = []
+        for group in self.groups:
+            places = rng.permuted(np.tile(np.arange(len(group), dtype=np.int32), (draws, 1)), axis=1)
+            if group[0].children:
+                inner = np.stack([child.shuffled(rng, draws) for child in group], axis=1)
+                parts.append(np.take_along_axis(inner, places[..., None], axis=1).reshape(draws, -1))
+            else:
+                parts.append(np.array([child.subject for child in group], np.int32)[places])
+        return np.hstack(parts)
+
+    def arrangements(self, values: Sequence[Hashable]) -> tuple[float, int]:
+        """The log of the number of distinct ways to shuffle subjects' `values`, and a hash of that set of ways."""
+        if not self.children:
+            return 0.0, hash(repr(values[self.subject]))
+        total, forms = 0.0, []
+        for group in self.groups:
+            counts, kinds = zip(*(child.arrangements(values) for child in group), strict=True)
+            repeats = Counter(kinds).values()
+            total += sum(counts) + math.lgamma(len(group) + 1) - sum(math.lgamma(count + 1) for count in repeats)
+            forms.append(tuple(sorted(kinds)))
+        return total, hash(tuple(forms))
+
+
+def _gather(subjects: Iterable[int], keys: Sequence[Hashable] | np.ndarray) -> dict[Hashable, list[int]]:
+    groups = defaultdict(list)
+    for subject in subjects:
+        groups[keys[subject]].append(subject)
+    return groups
+
+
+def from_columns(
+    strata: Sequence[str], families: Sequence[str] | None = None, twins: Sequence[str] | None = None
+) -> Block:
+    """Subjects swap within strata. Families swap whole with others of their make-up, and so do siblings within."""
+
+    def leaves(subjects: Iterable[int]) -> tuple[Block, ...]:
+        return tuple(Block(label=strata[subject], subject=subject) for subject in subjects)
+
+    def family(subjects: list[int]) -> Block:
+        parts: list[Block] = []
+        for kind, alike in _gather(subjects, twins or [""] * len(strata)).items():
+            if kind and len(alike) > 1:  # a twin whose co-twin is absent is just a sibling
+                # More than two could be two pairs, which the columns do not tell apart.
+                parts.append(Block(leaves(alike), free=len(alike) == 2, label=str(kind)))
+            else:
+                parts += leaves(alike)
+        return Block(tuple(parts))
+
+    everyone = range(len(strata))
+    return Block(leaves(everyone) if families is None else tuple(map(family, _gather(everyone, families).values())))
+
+
+def twin_kinds(levels: Iterable[str], source: str) -> list[str]:
+    """ "MZ", "DZ" or "" for each level of a zygosity column."""
+    keys = [re.sub("[ _-]", "", level) for level in levels]
+    unknown = sorted(set(keys) - _TWINS.keys())
+    if unknown:
+        raise InputError(f"{source}: the zygosity {unknown[0]!r} is unknown. Write MZ, DZ, or NotTwin.")
+    return [_TWINS[key] for key in keys]
+
+
+def read_palm(file: Location, rows: int) -> np.ndarray:
+    """A PALM block file as (row, level)."""
+    lines = [line.strip(" ,\t") for line in decode(read_input(file), str(file)).split("\n")]
+    try:
+        table = np.array([re.split(r"[,;\s]+", line) for line in lines if line and line[0] != "/"], float)
+    except ValueError:
+        table = np.zeros((1, 1))
+    if table.ndim != 2 or (table == 0).any() or (table % 1 != 0).any():
+        raise InputError(f"{file}: this is not a PALM block file. It needs whole numbers other than 0, and no header.")
+    if len(table) != rows:
+        raise InputError(
+            f"{file}: it has {len(table):,} rows, and the phenotype table {rows:,}. Having no ids, it needs one for "
+            "each row of the table, in the same order."
+        )
+    return table.astype(np.int64)
+
+
+def from_palm(table: np.ndarray, order: Sequence[int]) -> Block:
+    """A positive number frees the blocks in the next column, and a negative one fixes them.
+
+    `table` has a row per subject, and `order` lists the subjects as their rows stood in the file.
+    """
+
+    def branches(subjects: list[int], level: int) -> tuple[Block, ...]:
+        if level == table.shape[1]:
+            return tuple(Block(subject=subject) for subject in subjects)
+        groups = sorted(_gather(subjects, table[:, level]).values(), key=lambda group: abs(table[group[0], level]))
+        return tuple(Block(branches(group, level + 1), free=bool(table[group[0], level] > 0)) for group in groups)
+
+    return Block(branches(list(order), 0), free=False)

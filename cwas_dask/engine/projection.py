@@ -1,0 +1,46 @@
+"""The projection reduction: each link's score under every draw, summed in powers as it streams by."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cwas_dask.design.draws import Draws
+from cwas_dask.engine.plan import Need, stream_need
+from cwas_dask.engine.tiles import Scope, groups_for, stream_tiles
+from cwas_dask.keys import digest
+from cwas_dask.numerics.powers import POWERS, add_power_sums
+from cwas_dask.numerics.simd import LANES, aligned_zeros
+
+
+@dataclass(frozen=True, eq=False)
+class PowerPass:
+    scope: Scope
+    draws: Draws
+    shared = False
+
+    @property
+    def key(self) -> str:
+        return digest("powers", self.scope.key, self.draws.key)
+
+    @property
+    def output(self) -> Need:
+        return Need(per_seed=4 * len(POWERS) * len(self.draws) * len(self.draws.model.phenotypes))
+
+    def need(self, width: int) -> Need:
+        columns = max(y.shape[1] for y in self.draws.model.phenotypes.values())
+        return stream_need(self.scope, width) + self.output + self.output + Need(self.draws.nbytes + 2**23 * columns)
+
+    def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray:
+        """SPU statistics (seed, phenotype, power, draw)."""
+        phenotypes = self.draws.build()
+        sums = [aligned_zeros(groups_for(len(seeds)), d.distinct.shape[2], len(POWERS), LANES) for d in phenotypes]
+        for tile in stream_tiles(self.scope, seeds, width):
+            for drawn, totals in zip(phenotypes, sums, strict=True):
+                for z, total in zip(tile.filled[: -(-len(seeds) // LANES)], totals, strict=False):
+                    add_power_sums(drawn.distinct, z, total)
+        out = np.empty((len(seeds), len(phenotypes), len(POWERS), len(self.draws)), np.float32)
+        for phenotype, (drawn, totals) in enumerate(zip(phenotypes, sums, strict=True)):
+            for seed in range(len(seeds)):
+                out[seed, phenotype] = drawn.expand(totals[seed // LANES, ..., seed % LANES].T)
+        np.sqrt(out[:, :, -1], out=out[:, :, -1])
+        return out

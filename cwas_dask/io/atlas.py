@@ -1,0 +1,53 @@
+"""The atlas region of each node."""
+
+import re
+from collections.abc import Sequence
+
+import nibabel as nib
+import numpy as np
+
+from cwas_dask.errors import InputError, listing
+from cwas_dask.io.cifti import read_axes
+from cwas_dask.io.location import Location, read_input
+from cwas_dask.io.nifti import read_volume
+from cwas_dask.io.node_maps import grid_of, read_node_values
+from cwas_dask.io.text import decode
+from cwas_dask.space.resample import nearest
+from cwas_dask.space.space import Space
+
+
+def atlas_names(space: Space, files: Sequence[Location], labels: Location | None) -> np.ndarray:
+    """A name per node, empty outside the atlas. A volume atlas may be on any grid of the same template."""
+    if space.kind == "regions":
+        raise InputError(f"{listing(files)}: these nodes are regions already. Leave out the atlas.")
+    if space.kind == "volume" and len(files) == 1:
+        volume, header = read_volume(files[0])
+        values = nearest(volume, header.grid, grid_of(space))[tuple(space.stack("ijk").T)]
+    else:
+        values, _ = read_node_values(space, files)
+    values = np.nan_to_num(values)
+    if np.abs(values - values.round()).max() > 1e-3:
+        raise InputError(f"{listing(files)}: its values are not whole numbers. Give an atlas of labels.")
+    names = _read_labels(labels) if labels else _embedded_labels(files)
+    return np.array(
+        [names.get(code, str(code)) if code else "" for code in values.round().astype(int).tolist()], object
+    )
+
+
+def _read_labels(file: Location) -> dict[int, str]:
+    """Lines that start with a number and a name, as in a CSV, a BIDS table or a FreeSurfer look-up table."""
+    pattern = r'^ *"?([0-9]+)"? *(?:[,;\t] *(?:"([^"\n]+)"|([^,;\t\n]+))| +(\S+))'
+    rows = re.findall(pattern, decode(read_input(file), str(file)), re.MULTILINE)
+    if not rows:
+        raise InputError(f"{file}: no line starts with a label's number and its name. Write lines like 1,Precentral_L.")
+    return {int(code): "".join(name).strip() for code, *name in rows}
+
+
+def _embedded_labels(files: Sequence[Location]) -> dict[int, str]:
+    if files[0].name.endswith(".dlabel.nii"):
+        return {code: name for code, (name, _) in read_axes(files[0])[1].label[0].items()}
+    if all(file.name.endswith(".label.gii") for file in files):
+        tables = [nib.GiftiImage.from_bytes(file.read()).labeltable.get_labels_as_dict() for file in files]
+        codes = {code for table in tables for code in table}
+        return {code: " / ".join(dict.fromkeys(table[code] for table in tables if code in table)) for code in codes}
+    return {}

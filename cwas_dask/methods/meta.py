@@ -1,0 +1,129 @@
+"""Combining the results of independent sites, and their overlap."""
+
+import itertools
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from cwas_dask.engine.results import node_coordinates, open_result, provenance_of, result_attributes, space_of
+from cwas_dask.errors import InputError, check_choice, counted, suggestion, warn
+from cwas_dask.io.location import Location, Pathlike
+from cwas_dask.io.node_maps import Mask, select_nodes
+from cwas_dask.keys import digest
+from cwas_dask.space.space import Space
+
+Result = xr.Dataset | Pathlike
+_IDENTITY = {
+    "volume": ["i", "j", "k"],
+    "surface": ["hemisphere", "vertex"],
+    "cifti": ["cifti_index"],
+    "regions": ["region"],
+}
+
+
+def _common(results: Sequence[Result]) -> tuple[list[str], list[xr.Dataset]]:
+    """The results' names, and the results cut to the nodes that all of them tested."""
+    names = [
+        f"result {n + 1}" if isinstance(each, xr.Dataset) else str(Location.of(each)) for n, each in enumerate(results)
+    ]
+    opened = [open_result(result) for result in results]
+    spaces = [space_of(result) for result in opened]
+    indexes = []
+    for name, result, space in zip(names, opened, spaces, strict=True):
+        if "p" not in result or not _same_place(space, spaces[0]):
+            raise InputError(
+                f"{name}: it is not a node-wise test on the same grid, mesh or atlas as {names[0]}. Analyse every "
+                "site in one space."
+            )
+        if result.p.sizes.get("phenotype") != opened[0].p.sizes.get("phenotype") or (
+            "phenotype" in result.dims and (result.phenotype.values != opened[0].phenotype.values).any()
+        ):
+            raise InputError(f"{name}: its phenotypes are not those of {names[0]}. Test the same ones at every site.")
+        indexes.append(pd.MultiIndex.from_arrays([space.coords[axis] for axis in _IDENTITY[space.kind]]))
+    common = reduce(lambda left, right: left[left.isin(right)], indexes)
+    if not len(common):
+        raise InputError(f"{names[0]}: no node was tested in every result. Use the same mask at every site.")
+    if lost := len(reduce(pd.MultiIndex.union, indexes)) - len(common):
+        warn(f"{counted(lost, 'node')} left out, not having been tested in every result.")
+    return names, [result.isel(node=index.get_indexer(common)) for result, index in zip(opened, indexes, strict=True)]
+
+
+def _same_place(one: Space, other: Space) -> bool:
+    if one.kind != other.kind or any(one.geometry.get(k) != other.geometry.get(k) for k in ("shape", "vertices")):
+        return False
+    if one.kind == "cifti" and one.geometry["greyordinates"] != other.geometry["greyordinates"]:
+        return False
+    return bool(np.allclose(one.geometry.get("affine", 0), other.geometry.get("affine", 0), atol=1e-2))
+
+
+def meta(results: Sequence[Result], *, method: str = "fisher") -> xr.Dataset:
+    """Combine the p-values of independent sites, node by node. Pass the outcome to `correct` and `save`.
+
+    `results` are Datasets or output folders. `method` is ``"fisher"``, or ``"stouffer"``, which weights each site
+    by the square root of its number of subjects. The tests have no direction, so sites may agree that a node
+    differs while their effects are opposite.
+    """
+    check_choice("method", method, ("fisher", "stouffer"))
+    if isinstance(results, str | xr.Dataset) or len(results) < 2:
+        raise InputError("A meta-analysis needs at least two results. Give a list of them.")
+    names, sites = _common(results)
+    records = [provenance_of(site) for site in sites]
+    for (name, record), (other_name, other) in itertools.combinations(zip(names, records, strict=True), 2):
+        shared = set(record.get("subjects_used", ())) & set(other.get("subjects_used", ()))
+        if shared and record.get("cohort", {}).get("key") == other.get("cohort", {}).get("key"):
+            raise InputError(
+                f"{name} and {other_name} share {counted(len(shared), 'subject')}, so they are not independent. "
+                "Combine results from separate samples."
+            )
+    sizes = [record.get("subjects", len(record.get("subjects_used", ()))) for record in records]
+    p = [site.p.variable.transpose("node", ...) for site in sites]
+    if method == "fisher":
+        statistic = sum(-2 * np.log(each.clip(1e-300)) for each in p)
+        combined = special.chdtrc(2 * len(p), statistic)
+    else:
+        # A permutation p of exactly 1 would be z = −∞ and veto every other site.
+        highest = [1 - 0.5 / (record.get("options", {}).get("permutations", 10**9) + 1) for record in records]
+        z = [-special.ndtri(each.clip(1e-300, top)) for each, top in zip(p, highest, strict=True)]
+        statistic = sum(each * (size / sum(sizes)) ** 0.5 for each, size in zip(z, sizes, strict=True))
+        combined = special.ndtr(-statistic)
+    space, keys = space_of(sites[0]), [site.attrs["key"] for site in sites]
+    described = [{"result": name, "key": key, "subjects": n} for name, key, n in zip(names, keys, sizes, strict=True)]
+    provenance = {"options": {"method": method}, "subjects": sum(sizes), "sites": described}
+    coords = node_coordinates(space, np.arange(len(space)))
+    coords |= {"phenotype": sites[0].phenotype.values} if "phenotype" in sites[0].dims else {}
+    return xr.Dataset(
+        {"statistic": statistic, "p": combined},
+        coords,
+        result_attributes("meta", space, digest(method, keys), provenance),
+    )
+
+
+def dice(
+    results: Sequence[Result], *, variable: str = "p", level: float = 0.001, masks: Sequence[Mask] = ()
+) -> pd.DataFrame:
+    """The Dice overlap of every pair of maps, over the nodes that all results tested.
+
+    A result's map is where ``variable <= level``. `masks` are further binary maps in the results' space, such as
+    a published meta-analysis. Two empty maps have no overlap to speak of, and get NaN.
+    """
+    if not 0 < level < 1:
+        raise InputError(f"level is {level}. Give a p-value threshold between 0 and 1.")
+    names, sites = _common(results)
+    maps: dict[str, np.ndarray] = {}
+    for name, site in zip(names, sites, strict=True):
+        if variable not in site or set(site[variable].dims) - {"node", "phenotype"}:
+            raise InputError(f"{name}: it has no map {variable!r}. {suggestion(variable, list(map(str, site)))}")
+        found = site[variable].transpose(..., "node").values <= level
+        labels = [f"{name}: {each}" for each in site.phenotype.values] if found.ndim > 1 else [name]
+        maps |= dict(zip(labels, np.atleast_2d(found), strict=True))
+    space = space_of(sites[0])
+    for number, mask in enumerate(masks):
+        name = f"mask {number + 1}" if hasattr(mask, "dtype") else str(mask)
+        maps[name] = np.isin(np.arange(len(space)), select_nodes(space, mask, "mask"))
+    matrix = np.array(list(maps.values()), float)
+    totals = matrix.sum(axis=1) + matrix.sum(axis=1)[:, None]
+    return pd.DataFrame(2 * matrix @ matrix.T / np.where(totals > 0, totals, np.nan), list(maps), list(maps))

@@ -1,0 +1,43 @@
+"""Sums of powered scores, for SPU tests."""
+
+import numpy as np
+
+from cwas_dask.numerics.jit import kernel
+from cwas_dask.numerics.simd import LANES, add, fma, load, maximum, multiply, splat, store
+
+POWERS = (1, 2, 3, 4, 5, 6, 7, 8, np.inf)
+_TARGETS_AT_ONCE = 128
+_DRAWS_AT_ONCE = 512
+
+
+def add_power_sums(draws: np.ndarray, z: np.ndarray, sums: np.ndarray) -> None:
+    """Add one group's tile `z` (subject, target, lane) to `sums` (draw, power, lane).
+
+    `draws` is (column, subject, draw). A link's score is y·z, or its length if y has several columns.
+    The last row of `sums` is the largest squared score.
+    """
+    for low in range(0, z.shape[1], _TARGETS_AT_ONCE):
+        links = z[:, low : low + _TARGETS_AT_ONCE].reshape(len(z), -1)
+        for first in range(0, draws.shape[2], _DRAWS_AT_ONCE):
+            part = slice(first, first + _DRAWS_AT_ONCE)
+            scores = draws[..., part].swapaxes(1, 2) @ links
+            _add_powers(
+                scores[0] if len(scores) == 1 else np.sqrt(np.einsum("cdl,cdl->dl", scores, scores)), sums[part]
+            )
+
+
+@kernel
+def _add_powers(scores: np.ndarray, sums: np.ndarray) -> None:
+    draws, links = scores.shape
+    for draw in range(draws):
+        s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = largest = splat(0)
+        for at in range(draw * links, (draw + 1) * links, LANES):
+            u = load(scores, at)
+            u2 = multiply(u, u)
+            u3, u4 = multiply(u2, u), multiply(u2, u2)
+            s1, s2, s3, s4, largest = add(s1, u), add(s2, u2), add(s3, u3), add(s4, u4), maximum(largest, u2)
+            s5, s6, s7, s8 = fma(u4, u, s5), fma(u4, u2, s6), fma(u4, u3, s7), fma(u4, u4, s8)
+        row, parts = draw * 9 * LANES, (s1, s2, s3, s4, s5, s6, s7, s8)
+        for power in range(8):
+            store(sums, row + power * LANES, add(load(sums, row + power * LANES), parts[power]))
+        store(sums, row + 8 * LANES, maximum(load(sums, row + 8 * LANES), largest))
