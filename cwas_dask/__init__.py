@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from cwas_dask.methods.mdmr import mdmr as mdmr
     from cwas_dask.methods.meta import dice as dice
     from cwas_dask.methods.meta import meta as meta
+    from cwas_dask.methods.plan import plan as plan
     from cwas_dask.methods.skpcr import skpcr as skpcr
     from cwas_dask.report.clusters import clusters as clusters
     from cwas_dask.report.save import save as save
@@ -47,6 +48,7 @@ _HOMES = {
     "mdmr": "methods.mdmr",
     "meta": "methods.meta",
     "open_cohort": "cohort.cohort",
+    "plan": "methods.plan",
     "save": "report.save",
     "save_all": "report.save",
     "simulate_cohort": "simulate.cohort",

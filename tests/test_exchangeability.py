@@ -18,9 +18,8 @@ from tests.support import refused
 
 
 def orders(table, permutations=300, **options):
-    return Draws(
-        align(cw.Design(table, test="score", **options), sorted(table.participant_id)), permutations, 0
-    ).orders()
+    model = align(cw.Design(table, test="score", **options), sorted(table.participant_id))
+    return np.vstack(list(Draws(model, permutations, 0).orders()))
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,7 @@ def test_omnibus_is_the_minimum_p_over_every_variant_and_k(study):
     options = {"permutations": 99, "components": 5, "seed_mask": ONE_SEED, "cache": False}
     kernels, operators = ["linear", "polynomial(2)"], ["laplacian", "identity"]
     result = cw.skpcr(study.cohort, study.design, kernel=kernels, operator=operators, **options).compute()
-    orders = Draws(align(study.design, study.cohort.subjects), 99, 0).orders()
+    orders = np.vstack(list(Draws(align(study.design, study.cohort.subjects), 99, 0).orders()))
     y = definitions.residuals(np.float64(study.table.group == "patient"), study.table.age)
     sums, alone = [], []
     for variant in ({"operator": operator, "kernel": kernel} for operator in operators for kernel in kernels):

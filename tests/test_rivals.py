@@ -53,7 +53,7 @@ def case(request, study):
     design = cw.Design(study.table, test=request.param, covariates="age")
     y = study.table[["score"]] if request.param == "score" else pd.get_dummies(study.table.site).iloc[:, :2]
     y = definitions.residuals(y.to_numpy(float), study.table.age)
-    orders = Draws(align(design, study.cohort.subjects), 60, 0).orders()
+    orders = np.vstack(list(Draws(align(design, study.cohort.subjects), 60, 0).orders()))
     return design, np.array([np.linalg.qr(definitions.residuals(y[order], study.table.age)).Q for order in orders])
 
 

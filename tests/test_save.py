@@ -14,7 +14,7 @@ from tests.support import refused
 
 
 def lazy(study, **options):
-    return cw.correct(cw.skpcr(study.cohort, study.design, **{"permutations": 999, "workers": 2} | options))
+    return cw.correct(cw.skpcr(study.cohort, study.design, **{"permutations": 999, "workers": 4} | options))
 
 
 @pytest.mark.filterwarnings("error")

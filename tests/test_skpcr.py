@@ -27,7 +27,7 @@ def test_components_and_scores_equal_the_authors(tmp_path):
 def test_every_draw_equals_the_float64_definition(study, operator, test):
     design = cw.Design(study.table, test=test, covariates="age + site")
     result = cw.skpcr(study.cohort, design, permutations=99, components=6, operator=operator, cache=False).compute()
-    orders = Draws(align(design, study.cohort.subjects), 99, 0).orders()
+    orders = np.vstack(list(Draws(align(design, study.cohort.subjects), 99, 0).orders()))
     y = np.float64(study.table.score if test == "score" else study.table.group == "patient")
     covariates = np.column_stack([study.table.age, study.table.site == "a", study.table.site == "b"])
     adjacency = definitions.grid_adjacency(study.mask)

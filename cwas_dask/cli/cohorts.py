@@ -7,6 +7,7 @@ from typer import Argument, Option
 import cwas_dask as cw
 from cwas_dask.cli import options as o
 from cwas_dask.errors import InputError
+from cwas_dask.io.retry import redact
 
 Source = Annotated[
     str, Argument(metavar="SOURCE", help="A folder, a quoted glob, or a table with participant_id and path.")
@@ -42,16 +43,18 @@ def ingest(
     scrub: Annotated[float | None, Option(metavar="MM", help="Drop frames that moved more than this.")] = None,
     fwhm: Annotated[float | None, Option(metavar="MM", help="Smooth by this much.")] = None,
     tr: Annotated[float | None, Option(metavar="SECONDS", help="The repetition time, if the files lack it.")] = None,
+    min_coverage: Annotated[float | None, Option(metavar="SHARE", help="Keep nodes that this share has.")] = None,
+    tolerance: Annotated[float, Option(metavar="X", help="Compression's most change in r; 0 for none.")] = 1e-5,
     append: Annotated[bool, Option("--append", help="Add subjects to an existing store.")] = False,
     overwrite: o.Overwrite = False,
     workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
+    remote: o.ClusterOptions = o.LOCAL,
 ) -> None:
     """Read scans into a cohort store."""
     options: dict[str, Any] = locals() | {"filters": _parse_filters(filters or [])}
-    with o.connected(options.pop("scheduler"), workers):
+    with options.pop("remote").connected(workers):
         cohort = cw.ingest(**options)
-    print(f"{store}: {len(cohort.subjects):,} subjects, {cohort.n_nodes:,} nodes.")
+    print(f"{redact(store)}: {len(cohort.subjects):,} subjects, {cohort.n_nodes:,} nodes.")
 
 
 def info(store: o.Store) -> None:

@@ -45,7 +45,7 @@ def demo(
     design = ["--phenotypes", files.phenotypes, "--test", "diagnosis", "--covariates", "age + sex"]
     _announce("skpcr", store, *design, "--out", results)
     asked = DesignOptions(str(files.phenotypes), ["diagnosis"], covariates="age + sex")
-    methods.skpcr(str(store), asked, methods.RunOptions(str(results)))
+    methods.skpcr(str(store), asked, methods.RunOptions(out=str(results)))
 
     result = xr.open_zarr(results / "result.zarr", chunks=None)
     planted = nib.load(files.truth).get_fdata()[result.i, result.j, result.k] > 0

@@ -11,9 +11,10 @@ from typing import Annotated, Any
 
 import typer
 
-from cwas_dask.cli import cohorts, demo, methods, results
+from cwas_dask.cli import cohorts, demo, methods, plan, results
 from cwas_dask.cli.study import with_groups
 from cwas_dask.errors import CwasWarning, InputError
+from cwas_dask.io.retry import redact
 from cwas_dask.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -21,6 +22,7 @@ for command in (
     demo.demo,
     cohorts.ingest,
     cohorts.info,
+    plan.plan,
     methods.skpcr,
     methods.mdmr,
     methods.lskm,
@@ -89,8 +91,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         with _messages():
             app(_repeat_paired(sys.argv[1:] if arguments is None else arguments), prog_name="cwas")
     except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {redact(str(error))}", file=sys.stderr)
         sys.exit(2)
     except OSError as error:
-        print(f"Error: {error}. Finished work is kept: run the same command again to resume.", file=sys.stderr)
+        print(
+            f"Error: {redact(str(error))}. Finished work is kept: run the same command again to resume.",
+            file=sys.stderr,
+        )
         sys.exit(1)

@@ -21,10 +21,10 @@ Kernel = Annotated[
 _METHODS = ("skpcr", "mdmr", "lskm", "aspu")
 
 
-@dataclass(frozen=True)
-class RunOptions:
+@dataclass(frozen=True, kw_only=True)
+class RunOptions(o.ClusterOptions):
     out: o.Out
-    permutations: Annotated[int, Option(metavar="M", help="The smallest p-value is 1/(M+1).")] = 2000
+    permutations: o.Permutations = 2000
     random_state: Annotated[int, Option(metavar="N", help="The seed of the permutations.")] = 0
     seed_mask: o.SeedMask = None
     target_mask: Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Use only these targets.")] = None
@@ -35,7 +35,6 @@ class RunOptions:
     also: Annotated[list[str] | None, Option(metavar="METHOD", help="Run this too, into DIR/METHOD.")] = None
     workers: o.Workers = None
     memory: o.Memory = None
-    scheduler: o.Scheduler = None
     overwrite: o.Overwrite = False
 
     def run(self, method: str, cohort: Any, asked: DesignOptions, **options: Any) -> None:
@@ -45,7 +44,7 @@ class RunOptions:
         for other in self.also or ():
             check_choice("method", other, _METHODS)
             methods[f"{self.out}/{other}"] = other, {}
-        with o.connected(self.scheduler, self.workers):
+        with self.connected(self.workers):
             results: dict[Any, Any] = {
                 folder: cw.correct(
                     getattr(cw, name)(cohort, design, **own, **{key: getattr(self, key) for key in common}),
@@ -63,7 +62,8 @@ def skpcr(
     store: o.Store,
     design: DesignOptions,
     run: RunOptions,
-    components: Annotated[int | None, Option(metavar="K", help="The most components to use.")] = None,
+    components: o.Components = None,
+    solver: o.Solver = None,
     kernel: Kernel = None,
     operator: Annotated[
         list[str] | None,
@@ -79,6 +79,7 @@ def skpcr(
         cw.open_cohort(store),
         design,
         components=components,
+        solver=solver,
         kernel=kernel or "linear",
         operator=operator,
         subject_covariance=subject_covariance,

@@ -1,6 +1,8 @@
 """Options that several commands share."""
 
+import os
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -15,14 +17,33 @@ SeedMask = Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Test
 
 Workers = Annotated[int | None, Option(metavar="N", help="Local workers.  [default: one per core]")]
 Memory = Annotated[str | None, Option(metavar="SIZE", help="Memory per worker, such as 4GB.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+Permutations = Annotated[int, Option(metavar="M", help="The smallest p-value is 1/(M+1).")]
+Components = Annotated[int | None, Option(metavar="K", help="The most components to use.")]
+Solver = Annotated[str | None, Option(metavar="exact|streaming", help="[default: streaming above 3,000 subjects]")]
 
 
-def connected(scheduler: str | None, workers: int | None) -> AbstractContextManager[Any]:
-    if scheduler is None:
-        return nullcontext()
-    if workers is not None:
-        raise InputError("--workers sizes a local cluster, and --scheduler names another. Give one of them.")
-    from cwas_dask.engine.client import connect
+@dataclass(frozen=True, kw_only=True)
+class ClusterOptions:
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None
+    tls_ca_file: Annotated[str | None, Option(metavar="FILE", help="For a tls:// scheduler: the CA.")] = None
+    tls_cert: Annotated[str | None, Option(metavar="FILE", help="This client's certificate.")] = None
+    tls_key: Annotated[str | None, Option(metavar="FILE", help="This client's private key.")] = None
 
-    return connect(scheduler)
+    def connected(self, workers: int | None = None) -> AbstractContextManager[Any]:
+        given = {"tls_ca_file": self.tls_ca_file, "tls_client_cert": self.tls_cert, "tls_client_key": self.tls_key}
+        tls = {name: file for name, file in given.items() if file}
+        if tls and not (self.scheduler or "").startswith("tls://"):
+            raise InputError("The TLS files would go unused. Give --scheduler an address that starts with tls://.")
+        for file in tls.values():
+            if not os.path.isfile(file):
+                raise InputError(f"{file}: no such file. Check the path.")
+        if self.scheduler is None:
+            return nullcontext()
+        if workers is not None:
+            raise InputError("--workers sizes a local cluster, and --scheduler names another. Give one of them.")
+        from cwas_dask.engine.client import connect
+
+        return connect(self.scheduler, tls)
+
+
+LOCAL = ClusterOptions()

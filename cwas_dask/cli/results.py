@@ -9,6 +9,7 @@ from cwas_dask.cli import options as o
 from cwas_dask.cli.study import DesignOptions
 from cwas_dask.cli.summary import summarise
 from cwas_dask.errors import InputError, listing
+from cwas_dask.io.retry import redact
 
 
 def meta(
@@ -43,7 +44,7 @@ def follow_up(
     result: Annotated[str | None, Option(metavar="DIR", help="The output folder that has the cluster.")] = None,
     cluster: Annotated[int, Option(metavar="N", help="Its number in clusters.tsv.")] = 1,
     seed_mask: Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="A seed in place of a cluster.")] = None,
-    scheduler: o.Scheduler = None,
+    remote: o.ClusterOptions = o.LOCAL,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Map which connections drive a cluster, and in which direction. Descriptive."""
@@ -62,9 +63,9 @@ def follow_up(
         if "cluster" not in found or not 1 <= cluster <= found.cluster.max():
             raise InputError(f"{result}: it has no cluster {cluster}. Take a number from its clusters.tsv.")
         seed = found.cluster == cluster
-    with o.connected(scheduler, None):
+    with remote.connected():
         saved = cw.save(cw.follow_up(cw.open_cohort(store), design.design(), seed), out, overwrite=overwrite)
     print(f"Seed of {int(saved.seed.sum()):,} nodes; contrast {listing(saved.contrast.values.ravel())}.")
     t = saved.t.where(~saved.seed)
     print(f"Outside it, t runs from {float(t.min()):.1f} to {float(t.max()):.1f}.")
-    print(f"{saved.attrs['note']}\nResults are in {out}")
+    print(f"{saved.attrs['note']}\nResults are in {redact(out)}")

@@ -43,6 +43,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         command(**options)
 
     flat = [each for name, own in signature.parameters.items() for each in groups.get(name, {name: own}).values()]
+    flat.sort(key=lambda each: each.default is not each.empty)  # the required ones first
     vars(spread)["__signature__"] = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flat])
     spread.__annotations__ = {each.name: each.annotation for each in flat}
     spread.__name__, spread.__doc__ = command.__name__, command.__doc__

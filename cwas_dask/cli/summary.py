@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from cwas_dask.errors import counted
+from cwas_dask.io.retry import redact
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,7 +20,7 @@ _CORRECTIONS = {
 
 
 def summarise(result: "xr.Dataset", out: str) -> None:
-    method = result.attrs["method"]
+    method = result.attrs["method"] + " (streaming solver)" * (result.attrs.get("solver") == "streaming")
     for phenotype in result.phenotype.values if "phenotype" in result.dims else [None]:
         one, title = (
             (result, method) if phenotype is None else (result.sel(phenotype=phenotype), f"{method}, {phenotype}")
@@ -37,4 +38,4 @@ def summarise(result: "xr.Dataset", out: str) -> None:
         for name, label in _CORRECTIONS.items():
             if name in one and (spatial or not name.endswith(("cluster", "mass", "tfce"))):
                 print(f"  {label:18}{int((one[name] <= 0.05).sum()):8,}")
-    print(f"Results are in {out}")
+    print(f"Results are in {redact(out)}")

@@ -1,18 +1,25 @@
 """A cohort in its store."""
 
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
+from json import JSONDecodeError
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from cwas_dask.cohort.layout import FORMAT, FORMAT_VERSION, Layout
-from cwas_dask.errors import InputError, counted
+from cwas_dask.errors import InputError, check_choice, counted
 from cwas_dask.io import zarr_files
 from cwas_dask.io.ids import natural
 from cwas_dask.io.location import Location, Pathlike
 from cwas_dask.keys import digest
 from cwas_dask.space.space import Space
+from cwas_dask.version import __version__
+
+READ_AHEAD = 8
 
 
 class Cohort:
@@ -31,6 +38,21 @@ class Cohort:
         self.subjects = store.subjects
         self.n_nodes = len(store.space)
 
+    def series(self, subject: str) -> xr.DataArray:
+        """One subject's series (frame, node), centred and of unit norm, rebuilt if they were compressed."""
+        store = self._store
+        check_choice("subject", subject, self.subjects)
+        if store.holds_matrices:
+            raise InputError(f"{store.location}: it holds connectivity matrices, not series. Use connectivity().")
+        position, nodes = self.subjects.index(subject), np.arange(self.n_nodes)
+        series, frames = store.read(position, nodes), int(store.index.frames[position])
+        if len(series) < frames:
+            basis = np.empty((len(series), frames), np.float32)
+            store.layout.basis(frames).read(int(store.rows[position]), np.arange(frames), basis)
+            series = basis.T @ series
+        coords = {"node": nodes, **{name: ("node", values) for name, values in store.space.coords.items()}}
+        return xr.DataArray(series, coords, ("frame", "node"), name=subject)
+
     def __repr__(self) -> str:
         sizes = f"{counted(len(self.subjects), 'subject')}, {counted(self.n_nodes, 'node')}"
         return f"<Cohort {self._store.location}: {sizes} ({self._store.space.kind})>"
@@ -39,33 +61,37 @@ class Cohort:
 class Store:
     """What the engine needs of a cohort. It pickles as its address, so a task graph carries no data."""
 
-    def __init__(self, location: Location) -> None:
-        self.location = location
-        self.attrs = read_attributes(location)
-        if not self.attrs["complete"]:
-            raise InputError(f"{location}: the ingest did not finish. Run the same ingest again to resume it.")
-        try:
-            index = zarr_files.read_group(location, ["series"])
-        except (FileNotFoundError, KeyError, RuntimeError, ValueError) as error:
-            raise InputError(
-                f"{location}: the store is damaged ({error}). Copy it again, or ingest again with --overwrite."
-            ) from None
+    def __init__(self, location: Location, attrs: dict[str, Any], index: xr.Dataset, layout: Layout) -> None:
+        self.location, self.attrs, self.layout = location, attrs, layout
         ids = [str(subject) for subject in index.subject.values]
         rows = sorted(range(len(ids)), key=lambda row: natural(ids[row]))
         self.subjects = tuple(ids[row] for row in rows)
         self.rows = np.array(rows)
         self.index: xr.Dataset = index.isel(subject=rows)
-        self.frames = self.index.frames.values
+        self.ranks = self.index["rank"].values  # the rows stored: frames, or fewer once compressed
         self.holds_matrices = bool(self.attrs["settings"]["matrices"])
-        self.layout = Layout(location, index.sizes["node"], *self.attrs["chunks"])
         coords = {str(name): index[name].values for name in self.attrs["node_coordinates"]}
         coords = {name: v.astype(object) if v.dtype.kind in "TU" else v for name, v in coords.items()}
         self.full_space = Space(self.attrs["kind"], coords, index.neighbours.values, self.attrs["geometry"])
         self.nodes = np.flatnonzero(index.kept.values)
         self.space = self.full_space.take(self.nodes)
+        self.has_gaps = bool(index.unusable_in.values[self.nodes].any())  # a subject's missing node is all zeros
+
+    @classmethod
+    def open(cls, location: Location) -> "Store":
+        attrs = read_attributes(location)
+        if not attrs["complete"]:
+            raise InputError(f"{location}: the ingest did not finish. Run the same ingest again to resume it.")
+        try:
+            index = zarr_files.read_group(location, ["series", "basis"])
+        except (FileNotFoundError, KeyError, RuntimeError, ValueError) as error:
+            raise InputError(
+                f"{location}: the store is damaged ({error}). Copy it again, or ingest again with --overwrite."
+            ) from None
+        return cls(location, attrs, index, Layout(location, index.sizes["node"], *attrs["chunks"]))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _reopen, (self.location, self.attrs["key"])
+        return _Reopened, (self.location, self.attrs["key"], __version__)
 
     def covariates(self) -> dict[str, np.ndarray]:
         """What the scans themselves tell of each subject, for designs to use."""
@@ -84,15 +110,48 @@ class Store:
 
         In a store of matrices, the frames are the rows of z, over all nodes kept or not.
         """
-        shape = (int(self.frames[subject]), len(nodes))
+        shape = (int(self.ranks[subject]), len(nodes))
         out = np.empty(shape, np.float32) if buffer is None else buffer[: shape[0] * shape[1]].reshape(shape)
         self.layout.read(int(self.rows[subject]), self.nodes[nodes], out)
         return out
 
+    def read_each(self, subjects: np.ndarray, nodes: np.ndarray) -> Iterator[np.ndarray]:
+        """`read` for each subject in turn; the next may overwrite the last. Remote reads overlap, to hide latency."""
+        if self.location.is_local:
+            buffer = np.empty(int(self.ranks[subjects].max()) * len(nodes), np.float32)
+            yield from (self.read(subject, nodes, buffer) for subject in subjects)
+            return
+        with ThreadPoolExecutor(READ_AHEAD) as pool:
+            pending: deque[Future[np.ndarray]] = deque()
+            for subject in subjects:
+                pending.append(pool.submit(self.read, subject, nodes))
+                if len(pending) == READ_AHEAD:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+
+
+class _Reopened(Store):
+    """A store in another process. It opens at first use, so the scheduler needs no access to it."""
+
+    def __init__(self, location: Location, key: str, version: str) -> None:
+        self.location, self._address = location, (location, key, version)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Reopened, self._address
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        vars(self).update(vars(_open_again(*self._address)))
+        return object.__getattribute__(self, name)
+
 
 @lru_cache(maxsize=4)
-def _reopen(location: Location, key: str) -> Store:
-    store = Store(location)
+def _open_again(location: Location, key: str, version: str) -> Store:
+    if version != __version__:  # a worker that joined after the check at the start
+        raise InputError(f"A worker has cwas_dask {__version__}, not {version}. Install the same version on each.")
+    store = Store.open(location)
     if store.attrs["key"] != key:
         raise InputError(f"{location}: the store has changed since it was opened. Open it again.")
     return store
@@ -102,7 +161,7 @@ def read_attributes(location: Location) -> dict[str, Any]:
     """The attributes of a store that this release can read, complete or not."""
     try:
         attrs = zarr_files.read_attributes(location)
-    except (OSError, KeyError, ValueError):
+    except (FileNotFoundError, NotADirectoryError, KeyError, JSONDecodeError, UnicodeError):
         attrs = {}
     if attrs.get("format") != FORMAT:
         cause = "this is not a cohort store" if location.exists() else "there is no such store"
@@ -117,7 +176,7 @@ def read_attributes(location: Location) -> dict[str, Any]:
 
 def open_cohort(store: Pathlike) -> Cohort:
     """Open a store that `ingest` wrote. No time series is read."""
-    return Cohort(Store(Location.of(store)))
+    return Cohort(Store.open(Location.of(store)))
 
 
 def store_of(cohort: Cohort) -> Store:

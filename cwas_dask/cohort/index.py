@@ -20,7 +20,7 @@ def write_index(layout: Layout, space: Space, records: Sequence[Record], attrs: 
     unusable_in = np.zeros(len(space), np.int32)
     for record in records:
         unusable_in += record.unusable_nodes(len(space))
-    kept = unusable_in == 0
+    kept = len(records) - unusable_in >= attrs["min_coverage"] * len(records) - 1e-9
     # A node that no subject has, such as the medial wall, is no subject's fault.
     avoidable = unusable_in < len(records)
     costs = [int((record.unusable_nodes(len(space)) & avoidable).sum()) for record in records]
@@ -31,6 +31,7 @@ def write_index(layout: Layout, space: Space, records: Sequence[Record], attrs: 
     index = xr.Dataset(
         {
             "frames": per_subject("frames", np.int32),
+            "rank": per_subject("rank", np.int32),
             "runs": per_subject("runs", np.int32),
             "mean_fd": per_subject("mean_fd", np.float64),
             "fwhm": per_subject("fwhm", np.float64),
@@ -44,8 +45,8 @@ def write_index(layout: Layout, space: Space, records: Sequence[Record], attrs: 
     )
     if kept.sum() < 2:
         raise InputError(
-            f"{layout.store}: {describe_dropped(index)} Too few are left. Leave those subjects out, or check "
-            "that the mask fits the scans."
+            f"{layout.store}: {describe_dropped(index)} Too few are left. Leave those subjects out, lower "
+            "--min-coverage, or check that the mask fits the scans."
         )
     index.attrs = attrs | {
         "complete": True,
@@ -55,8 +56,11 @@ def write_index(layout: Layout, space: Space, records: Sequence[Record], attrs: 
         "key": digest(index.subject.values, index.digest.values, kept, space.neighbours),
     }
     zarr_files.write_attributes(attrs | {"complete": False}, layout.store)
-    series = layout.array_arguments(len(records), int(index.frames.max()))
-    zarr_files.write_group(index, layout.store, {"series": series})
+    shape = len(records), int(index["rank"].max())
+    arrays = [layout, layout.basis(int(index.frames.max()))]
+    zarr_files.write_group(index, layout.store, {array.name: array.array_arguments(*shape) for array in arrays})
+    if unusable_in[kept].any():
+        warn(f"{layout.store}: {describe_gaps(index)}")
     if not kept.all():
         warn(f"{layout.store}: {describe_dropped(index)}")
 
@@ -78,3 +82,10 @@ def describe_dropped(index: xr.Dataset) -> str:
     text += f" ({everywhere:,} in all subjects)." if everywhere else "."
     costs = [f"{subject} ({cost:,})" for subject, cost in costliest_subjects(index).items()]
     return text + (f" Subjects that cost the most nodes: {listing(costs, 10)}." if costs else "")
+
+
+def describe_gaps(index: xr.Dataset) -> str:
+    partial = int(np.count_nonzero(index.unusable_in.values[index.kept.values]))
+    worst = listing((f"{subject} ({cost:,})" for subject, cost in costliest_subjects(index).items()), 5)
+    kept = f"kept {counted(partial, 'node')} that some subjects lack, most of all {worst}"
+    return f"{kept}; those connections take the cohort mean."

@@ -4,7 +4,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from cwas_dask.cohort.cohort import Store
-from cwas_dask.cohort.index import describe_dropped
+from cwas_dask.cohort.index import describe_dropped, describe_gaps
 from cwas_dask.errors import InputError, counted, listing
 
 
@@ -18,7 +18,7 @@ def _span(values: np.ndarray, unit: str = "") -> str:
 def describe(store: Store) -> dict[str, str]:
     """Headings and their text. It lists the store's files, so a missing chunk is an error here."""
     sizes, index = store.location.file_sizes(), store.index
-    chunks = [key for row, count in zip(store.rows, store.frames, strict=True) for key in store.layout.keys(row, count)]
+    chunks = [key for row, count in zip(store.rows, store.ranks, strict=True) for key in store.layout.keys(row, count)]
     missing = [key for key in chunks if key not in sizes]
     if missing:
         raise InputError(
@@ -30,6 +30,7 @@ def describe(store: Store) -> dict[str, str]:
         "Subjects": f"{len(store.subjects):,} ({listing(store.subjects, 3)})",
         "Nodes": f"{len(store.space):,} ({store.space.kind})",
         "Frames": "none: connectivity matrices" if store.holds_matrices else _span(index.frames.values),
+        "Compressed": "no" if (store.ranks == index.frames).all() else f"to {_span(store.ranks, ' rows')}",
         "Runs": _span(index.runs.values),
         "Dropped": "nothing" if index.kept.all() else describe_dropped(index).removeprefix("dropped "),
     }
@@ -37,5 +38,7 @@ def describe(store: Store) -> dict[str, str]:
         known = index[name].values[np.isfinite(index[name].values)]
         if len(known):
             facts[heading] = _span(known, unit)
+    if store.has_gaps:
+        facts["Gaps"] = describe_gaps(index)
     options = [f"{name} {value}" for name, value in store.attrs["settings"].items() if value and " " not in name]
     return facts | ({"Options": "; ".join(options)} if options else {})

@@ -10,7 +10,7 @@ import pandas as pd
 from cwas_dask.cohort.cleaning import Cleaning, cleaned, mean_displacement
 from cwas_dask.cohort.cohort import Cohort, Store
 from cwas_dask.cohort.records import Subject
-from cwas_dask.cohort.writer import existing_attributes, fill_store
+from cwas_dask.cohort.writer import WriteOptions, existing_attributes, fill_store
 from cwas_dask.errors import InputError, check_count, check_positive
 from cwas_dask.io.location import Location, Pathlike
 from cwas_dask.io.matrices import MatrixReader
@@ -42,6 +42,8 @@ def ingest(
     scrub: float | None = None,
     fwhm: float | None = None,
     tr: float | None = None,
+    min_coverage: float | None = None,
+    tolerance: float = 1e-5,
     append: bool = False,
     overwrite: bool = False,
     workers: int | None = None,
@@ -70,6 +72,11 @@ def ingest(
     confounds, band_pass, scrub, fwhm, tr
         Cleaning: confounds to regress, such as ``"motion,wm_csf"``; the band in Hz; the most framewise
         displacement in mm; the smoothing in mm; and the repetition time in seconds, if the files lack it.
+    min_coverage
+        Keep a node that this share of the subjects have; their missing connections take the cohort mean.
+        By default every subject must have it.
+    tolerance
+        How much temporal compression may change any correlation; 0 for none.
     append, overwrite
         Add subjects to an existing store, or replace it.
     workers
@@ -81,6 +88,10 @@ def ingest(
     if workers is not None:
         check_count("workers", workers, 1)
     check_positive("voxel_size", voxel_size)
+    if min_coverage is not None and not 0 < min_coverage <= 1:
+        raise InputError(f"min_coverage is {min_coverage}. Give a share of the subjects, such as 0.95.")
+    if not 0 <= tolerance <= 0.5:
+        raise InputError(f"tolerance is {tolerance}. Give a change in correlation from 0 to 0.5.")
     names = confounds.split(",") if isinstance(confounds, str) else confounds or ()
     cleaning = Cleaning(tuple(name.strip() for name in names), band_pass and tuple(band_pass), scrub, fwhm, tr)
     masks, meshes = locations(mask), locations(mesh)
@@ -96,7 +107,7 @@ def ingest(
     reader, left = cleaned(plain, timings, cleaning)
     subjects = _subjects(timings, left, len(reader.space))
     settings = {name: value for name, value in asdict(cleaning).items() if value}
-    settings |= {"voxel_size": voxel_size, "matrices": getattr(plain, "scale", None)}
+    settings |= {"voxel_size": voxel_size, "tolerance": tolerance, "matrices": getattr(plain, "scale", None)}
     files = {}
     if isinstance(plain, VolumeReader):
         files[_MASK] = volume_bytes(plain.grid, plain.voxels, np.ones(len(plain.voxels)))
@@ -106,12 +117,9 @@ def ingest(
         subjects,
         settings,
         files,
-        append=append,
-        overwrite=overwrite,
-        workers=workers,
-        progress=progress,
+        WriteOptions(append, overwrite, min_coverage, workers, progress),
     )
-    return Cohort(Store(location))
+    return Cohort(Store.open(location))
 
 
 def _subjects(whole: Mapping[Run, Timing], left: Mapping[Run, Timing], nodes: int) -> list[Subject]:

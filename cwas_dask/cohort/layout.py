@@ -20,21 +20,26 @@ FORMAT_VERSION = 1
 # At a negative level zstd removes the zero padding and copies the rest, nearly as fast as memory.
 _LEVEL = -10
 _VALUES_PER_CHUNK = 2**19
+_BASIS_CHUNK = 512
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The array `series` (subject, frame, node), in chunks of one subject."""
+    """An array (subject, frame, node) in chunks of one subject: `series`, or `basis`, whose last axis is time."""
 
     store: Location
     nodes: int
     chunk_frames: int
     chunk_nodes: int
+    name: str = "series"
 
     @classmethod
     def choose(cls, store: Location, nodes: int, frames: int) -> "Layout":
         width = 2 ** int(np.clip(np.log2(_VALUES_PER_CHUNK / frames), 7, 10))
         return cls(store, nodes, frames, min(width, nodes))
+
+    def basis(self, frames: int) -> "Layout":
+        return Layout(self.store, frames, _BASIS_CHUNK, _BASIS_CHUNK, "basis")
 
     def array_arguments(self, subjects: int, frames: int) -> dict[str, Any]:
         return {
@@ -43,11 +48,11 @@ class Layout:
             "dtype": "<f4",
             "fill_value": 0,
             "compressors": [zarr.codecs.ZstdCodec(level=_LEVEL, checksum=True)],
-            "dimension_names": ("subject", "frame", "node"),
+            "dimension_names": ("subject", "frame", "node" if self.name == "series" else "time"),
         }
 
     def _key(self, row: int, frame: int, node: int) -> str:
-        return f"series/c/{row}/{frame // self.chunk_frames}/{node // self.chunk_nodes}"
+        return f"{self.name}/c/{row}/{frame // self.chunk_frames}/{node // self.chunk_nodes}"
 
     def _chunk(self, row: int, frame: int, node: int) -> Location:
         return self.store / self._key(row, frame, node)
@@ -62,7 +67,7 @@ class Layout:
         codec = Zstd(level=_LEVEL, checksum=True)
         chunk = np.empty((self.chunk_frames, self.chunk_nodes), "<f4")
         for frame in range(0, len(series), self.chunk_frames):
-            for node in range(0, self.nodes, self.chunk_nodes):
+            for node in range(0, series.shape[1], self.chunk_nodes):
                 part = series[frame : frame + self.chunk_frames, node : node + self.chunk_nodes]
                 if part.shape != chunk.shape:
                     chunk[:] = 0

@@ -4,15 +4,18 @@ import base64
 import hashlib
 import json
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from cwas_dask.cohort.layout import Layout
 from cwas_dask.errors import InputError
 from cwas_dask.io.location import Location
 from cwas_dask.io.matrices import MatrixReader
 from cwas_dask.io.runs import Reader, Run
+from cwas_dask.numerics.compression import temporal_basis
 from cwas_dask.numerics.jit import one_thread
 from cwas_dask.numerics.series import standardise
 from cwas_dask.space.smoothing import estimate_fwhm
@@ -36,6 +39,7 @@ class Record:
     sources: str
     digest: str  # of the series as stored
     frames: int
+    rank: int  # the rows stored
     runs: int
     mean_fd: float | None
     fwhm: float | None
@@ -53,30 +57,39 @@ def record_file(store: Location, row: int) -> Location:
 
 def read_records(store: Location) -> list[Record]:
     folder = record_file(store, 0).parent
-    return [Record(**json.loads((folder / name).read())) for name in folder.names() if name.endswith(".json")]
+    with ThreadPoolExecutor(16) as pool:
+        texts = pool.map(Location.read, [folder / name for name in folder.names() if name.endswith(".json")])
+        return [Record(**json.loads(text)) for text in texts]
 
 
-def write_subject(reader: Reader, layout: Layout, subject: Subject, row: int) -> Record | str:
+def write_subject(reader: Reader, layout: Layout, tolerance: float, subject: Subject, row: int) -> Record | str:
     """Read, standardise and store one subject. A bad scan is returned as a message, so that others go on."""
-    try:
-        with one_thread():
+    with one_thread():
+        try:
             runs = [reader.read(run) for run in subject.runs]
-    except InputError as error:
-        return str(error)
-    if isinstance(reader, MatrixReader):
-        series, usable = np.nan_to_num(runs[0]).astype(np.float32, order="C"), np.isfinite(np.diag(runs[0]))
-    else:
-        series, usable = _join(runs)
+        except InputError as error:
+            return str(error)
+        lengths, basis = [len(run) for run in runs], None
+        if isinstance(reader, MatrixReader):
+            series, usable = np.nan_to_num(runs[0]).astype(np.float32, order="C"), np.isfinite(np.diag(runs[0]))
+        else:
+            series, usable = _join(runs)
+        fwhm = estimate_fwhm(series, reader.space, usable)
+        if tolerance and not isinstance(reader, MatrixReader):
+            series, basis = _compress(series, lengths, tolerance)
     layout.write(row, series)
+    if basis is not None:
+        layout.basis(sum(lengths)).write(row, basis)
     record = Record(
         subject=subject.name,
         row=row,
         sources=subject.sources,
         digest=hashlib.sha256(series.data).hexdigest()[:24],
-        frames=len(series),
+        frames=sum(lengths),
+        rank=len(series),
         runs=len(subject.runs),
         mean_fd=subject.mean_fd,
-        fwhm=estimate_fwhm(series, reader.space, usable),
+        fwhm=fwhm,
         unusable=base64.b64encode(zlib.compress(np.packbits(~usable).tobytes())).decode(),
     )
     record_file(layout.store, row).write(json.dumps(asdict(record)).encode())
@@ -95,3 +108,16 @@ def _join(runs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         start += len(run)
     series[:, ~usable] = 0
     return series, usable
+
+
+def _compress(series: np.ndarray, lengths: list[int], tolerance: float) -> tuple[np.ndarray, np.ndarray | None]:
+    """Rotate each run onto its own temporal basis, within its share of the tolerance."""
+    runs = np.split(series, np.cumsum(lengths)[:-1])
+    # A tenth of the tolerance is left for float32 rounding.
+    found = [temporal_basis(run, 0.9 * tolerance * len(run) / len(series)) for run in runs]
+    if all(basis is None for basis in found):
+        return series, None
+    bases = [
+        np.eye(len(run), dtype=np.float32) if basis is None else basis for run, basis in zip(runs, found, strict=True)
+    ]
+    return np.vstack([basis @ run for basis, run in zip(bases, runs, strict=True)]), block_diag(*bases)

@@ -2,8 +2,12 @@
 
 import itertools
 import json
-from collections.abc import Iterator, Mapping, Sequence
+import logging
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import distributed
@@ -15,10 +19,14 @@ from cwas_dask.cohort.layout import FORMAT, FORMAT_VERSION, Layout
 from cwas_dask.cohort.records import Record, Subject, read_records, record_file, write_subject
 from cwas_dask.errors import InputError, raise_all
 from cwas_dask.io import zarr_files
+from cwas_dask.io.lease import LEASE, lease
 from cwas_dask.io.location import Location
 from cwas_dask.io.runs import Reader
+from cwas_dask.io.workers import active_client, blind_workers, check_versions
 from cwas_dask.keys import digest
 from cwas_dask.progress import progress_bar
+
+logger = logging.getLogger("cwas_dask")
 
 _MOST_THREADS = 8  # each holds a subject's scans
 
@@ -29,11 +37,20 @@ def existing_attributes(store: Location) -> dict[str, Any] | None:
         return None
     try:
         ours = zarr_files.read_attributes(store).get("format") == FORMAT
-    except (OSError, KeyError, ValueError):
+    except (FileNotFoundError, NotADirectoryError, KeyError, json.JSONDecodeError, UnicodeError):
         ours = False
     if not ours:
         raise InputError(f"{store}: this exists and is not a cohort store, so it is left alone. Choose a new path.")
     return read_attributes(store)
+
+
+@dataclass(frozen=True)
+class WriteOptions:
+    append: bool = False
+    overwrite: bool = False
+    min_coverage: float | None = None  # None keeps the store's, or else demands every subject
+    workers: int | None = None
+    progress: bool = True
 
 
 def fill_store(
@@ -42,57 +59,68 @@ def fill_store(
     subjects: Sequence[Subject],
     settings: dict[str, Any],
     files: Mapping[str, bytes],
-    *,
-    append: bool,
-    overwrite: bool,
-    workers: int | None,
-    progress: bool,
+    options: WriteOptions,
 ) -> None:
-    space = reader.space
+    """`settings` are the options that shape the series; `files` are kept in a new store as they are."""
     # Through JSON, as the stored ones have been; in strict JSON, infinity is a string.
     settings = json.loads(json.dumps(settings), parse_constant=str)
-    settings["mask, mesh or atlas"] = digest(space.coords, space.neighbours)
-    sources = {subject.name: subject.sources for subject in subjects}
-    attrs = existing_attributes(store)
-    if attrs and overwrite:
-        zarr_files.write_attributes(attrs | {"complete": False}, store)
-        for name in sorted(set(store.names()) - {zarr_files.ROOT}):
-            (store / name).remove()
-    if not attrs or overwrite:
-        store.check_writable("Choose another place for the store.")
-        layout = Layout.choose(store, len(space), max(subject.frames for subject in subjects))
-        attrs = {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
-            "complete": False,
-            "chunks": [layout.chunk_frames, layout.chunk_nodes],
-            "settings": settings,
-            "subjects": 0,
-        }
-        zarr_files.write_attributes(attrs, store)
-        for name, data in files.items():
-            (store / name).write(data)
-    _check_settings(store, attrs["settings"], settings)
-    layout = Layout(store, len(space), *attrs["chunks"])
-    records = _reusable(store, attrs, sources, append)
-    if attrs["complete"] and len(records) == attrs["subjects"] and sources.keys() <= records.keys():
-        return
+    settings["mask, mesh or atlas"] = digest(reader.space.coords, reader.space.neighbours)
+    existing_attributes(store)
+    store.check_writable("Choose another place for the store.")
+    with lease(store) as still_ours:
+        attrs = existing_attributes(store)
+        if not attrs or not attrs["settings"] or options.overwrite:
+            layout = Layout.choose(store, len(reader.space), max(subject.frames for subject in subjects))
+            attrs = _start(layout, settings, files)
+        _check_settings(store, attrs["settings"], settings)
+        layout = Layout(store, len(reader.space), *attrs["chunks"])
+        records = _reusable(store, attrs, {subject.name: subject.sources for subject in subjects}, options.append)
+        taken = {record.row for record in records.values()}
+        rows = (row for row in itertools.count() if row not in taken)
+        jobs = [(subject, next(rows)) for subject in subjects if subject.name not in records]
+        coverage = options.min_coverage or attrs["min_coverage"]
+        if attrs["complete"] and not jobs and (len(records), coverage) == (attrs["subjects"], attrs["min_coverage"]):
+            return
+        problems = []
+        with progress_bar("Reading scans", len(jobs), show=options.progress) as advance:
+            for outcome in _write_all(
+                partial(write_subject, reader, layout, settings["tolerance"]), jobs, store, options.workers
+            ):
+                if isinstance(outcome, Record):
+                    records[outcome.subject] = outcome
+                else:
+                    problems.append(outcome)
+                advance(1)
+        if problems:
+            problems.sort()
+            problems[0] += (
+                f" The other {len(records):,} subjects are kept: mend or leave out the scan, and run this again."
+            )
+            raise_all(problems)
+        still_ours()
+        attrs |= {"subjects": len(records), "min_coverage": coverage}
+        write_index(layout, reader.space, list(records.values()), attrs)
 
-    taken = {record.row for record in records.values()}
-    rows = (row for row in itertools.count() if row not in taken)
-    jobs = [(subject, next(rows)) for subject in subjects if subject.name not in records]
-    problems = []
-    with progress_bar("Reading scans", len(jobs), show=progress) as advance:
-        for outcome in _write_all(reader, layout, jobs, workers):
-            if isinstance(outcome, Record):
-                records[outcome.subject] = outcome
-            else:
-                problems.append(outcome)
-            advance(1)
-    if problems:
-        kept = f"The other {len(records):,} subjects are kept: mend or leave out the scan, and run this again."
-        raise_all([f"{problem} {kept}" if not index else problem for index, problem in enumerate(sorted(problems))])
-    write_index(layout, space, list(records.values()), attrs | {"subjects": len(records)})
+
+def _start(layout: Layout, settings: dict[str, Any], files: Mapping[str, bytes]) -> dict[str, Any]:
+    """Begin an empty store, in place of any that is there."""
+    attrs = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "complete": False,
+        "chunks": [layout.chunk_frames, layout.chunk_nodes],
+        "settings": settings,
+        "subjects": 0,
+        "min_coverage": 1.0,
+    }
+    # Until the old records are gone, the store must match no request, or a resume would take them up.
+    zarr_files.write_attributes(attrs | {"settings": {}}, layout.store)
+    for name in sorted(set(layout.store.names()) - {zarr_files.ROOT, LEASE}):
+        (layout.store / name).remove()
+    for name, data in files.items():
+        (layout.store / name).write(data)
+    zarr_files.write_attributes(attrs, layout.store)
+    return attrs
 
 
 def _check_settings(store: Location, stored: dict[str, Any], asked: dict[str, Any]) -> None:
@@ -126,26 +154,34 @@ def _reusable(store: Location, attrs: dict[str, Any], sources: dict[str, str], a
                 records[record.subject] = record
             else:
                 record_file(store, record.row).remove()
-                (store / f"series/c/{record.row}").remove()
+                for array in ("series", "basis"):
+                    (store / f"{array}/c/{record.row}").remove()
     return records
 
 
 def _write_all(
-    reader: Reader, layout: Layout, jobs: Sequence[tuple[Subject, int]], workers: int | None
+    write: Callable[[Subject, int], Record | str],
+    jobs: Sequence[tuple[Subject, int]],
+    store: Location,
+    workers: int | None,
 ) -> Iterator[Record | str]:
     """Use the active client, or else threads: unzipping and NumPy release the interpreter's lock."""
-    try:
-        client = distributed.get_client()
-    except ValueError:
+    client = active_client() if jobs else None
+    if client:
+        check_versions(client)
+        if blind_workers(client, [store / LEASE, jobs[0][0].runs[0].file]):
+            logger.info("The workers cannot see the scans or the store, so this machine reads them.")
+            client = None
+    if not client:
         pool = ThreadPoolExecutor(workers or min(CPU_COUNT, _MOST_THREADS))
         try:
-            for done in as_completed([pool.submit(write_subject, reader, layout, *job) for job in jobs]):
+            for done in as_completed([pool.submit(write, *job) for job in jobs]):
                 yield done.result()
         finally:
             pool.shutdown(cancel_futures=True)
         return
-    shared = client.submit(lambda value: value, reader, pure=False)
-    futures = [client.submit(write_subject, shared, layout, *job, pure=False) for job in jobs]
+    shared = client.submit(partial, write, pure=False)  # sent once, and safe from the loss of a worker
+    futures = [client.submit(operator.call, shared, *job, pure=False) for job in jobs]
     try:
         for future in distributed.as_completed(futures):
             yield future.result()

@@ -1,5 +1,6 @@
 """The one permutation scheme: draw 0 is the observed phenotype, and every node sees the same draws."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from cwas_dask.errors import InputError, check_count, warn
 from cwas_dask.keys import digest
 from cwas_dask.numerics.linear import orthonormal_residuals
 
-_DRAWS_AT_ONCE = 256
+_DRAWS_AT_ONCE = 128  # part of the random stream: changing it changes every result
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,33 +71,36 @@ class Draws:
     @property
     def nbytes(self) -> int:
         """The most memory that `build` takes."""
-        return 4 * len(self) * (2 * sum(y.size for y in self.model.phenotypes.values()) + 4 * len(self.model.basis))
+        sizes = [y.size for y in self.model.phenotypes.values()]
+        copy = max(sizes) if len(self.model.subjects) < 200 else 0  # where draws may repeat
+        return 4 * len(self) * (sum(sizes) + copy) + 48 * _DRAWS_AT_ONCE * max(sizes)
 
-    def orders(self) -> np.ndarray:
-        """(draw, subject): whose phenotype each subject gets."""
-        subjects = len(self.model.subjects)
-        orders = np.tile(np.arange(subjects, dtype=np.int32), (len(self), 1))
-        blocks = self.model.blocks
-        orders[1:, blocks.members] = blocks.shuffled(np.random.default_rng(self.random_state), self.permutations)
-        return orders
+    def orders(self) -> Iterator[np.ndarray]:
+        """(draw, subject), some draws at a time: whose phenotype each subject gets."""
+        blocks, rng = self.model.blocks, np.random.default_rng(self.random_state)
+        yield np.arange(len(self.model.subjects))[None]
+        for low in range(0, self.permutations, _DRAWS_AT_ONCE):
+            shuffled = blocks.shuffled(rng, min(_DRAWS_AT_ONCE, self.permutations - low))
+            yield shuffled[:, np.argsort(blocks.members)]
 
     def build(self) -> list[Drawn]:
         """Permute each phenotype's residuals and remove the covariates again (Freedman and Lane)."""
-        orders = self.orders()
-        return [self._draw(residuals, orders) for residuals in self.model.phenotypes.values()]
-
-    def _draw(self, residuals: np.ndarray, orders: np.ndarray) -> Drawn:
-        drawn = np.empty((*residuals.shape[::-1], len(orders)), np.float32)
+        phenotypes = list(self.model.phenotypes.values())
+        drawn = [np.empty((*residuals.shape[::-1], len(self)), np.float32) for residuals in phenotypes]
         # Every statistic depends on a draw only through the space it spans, which these probes identify.
-        probes = np.random.default_rng(0).standard_normal((2, len(residuals)))
-        signatures = np.empty((len(orders), 2))
-        for low in range(0, len(orders), _DRAWS_AT_ONCE):
-            part = slice(low, low + _DRAWS_AT_ONCE)
-            block = orthonormal_residuals(residuals[orders[part]], self.model.basis)
-            drawn[..., part] = block.T
-            signatures[part] = np.linalg.norm(probes @ block, axis=-1)
+        probes = np.random.default_rng(0).standard_normal((2, len(self.model.subjects)))
+        signatures, low = np.empty((len(phenotypes), len(self), 2)), 0
+        for orders in self.orders():
+            part, low = slice(low, low + len(orders)), low + len(orders)
+            for residuals, out, signature in zip(phenotypes, drawn, signatures, strict=True):
+                block = orthonormal_residuals(residuals[orders], self.model.basis)
+                out[..., part] = block.T
+                signature[part] = np.linalg.norm(probes @ block, axis=-1)
+        return [self._distinct(drawn.pop(0), signature) for signature in signatures]
+
+    def _distinct(self, drawn: np.ndarray, signatures: np.ndarray) -> Drawn:
         _, first, inverse = np.unique(signatures.round(9), axis=0, return_index=True, return_inverse=True)
-        if len(first) == len(orders):
-            return Drawn(drawn, np.arange(len(orders)))
+        if len(first) == len(self):
+            return Drawn(drawn, np.arange(len(self)))
         kept = np.sort(first)
         return Drawn(np.take(drawn, kept, axis=-1), np.searchsorted(kept, first)[inverse.ravel()])

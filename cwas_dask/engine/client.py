@@ -3,7 +3,7 @@
 import logging
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +16,8 @@ from dask.utils import format_bytes, parse_bytes
 from distributed.system import MEMORY_LIMIT
 
 from cwas_dask.errors import InputError, check_count, counted
+from cwas_dask.io.retry import redact
+from cwas_dask.io.workers import active_client, check_versions
 
 logger = logging.getLogger("cwas_dask")
 
@@ -34,14 +36,7 @@ class Resources:
     memory: int  # bytes per worker
 
 
-def active_client() -> distributed.Client | None:
-    try:
-        return distributed.get_client()
-    except ValueError:
-        return None
-
-
-def _parse_memory(memory: str | int) -> int:
+def parse_memory(memory: str | int) -> int:
     try:
         size = int(parse_bytes(memory))
     except (ValueError, TypeError, OverflowError):
@@ -51,9 +46,11 @@ def _parse_memory(memory: str | int) -> int:
     return size
 
 
-def find_resources(workers: int | None, memory: str | int | None) -> Resources:
+def find_resources(workers: int | Resources | None, memory: str | int | None) -> Resources:
     """What the active client has, or else what a local cluster would get."""
-    asked = None if memory is None else _parse_memory(memory)
+    if isinstance(workers, Resources):  # planning for another cluster
+        return workers
+    asked = None if memory is None else parse_memory(memory)
     count = None if workers is None else check_count("workers", workers, 1)
     client = active_client()
     running = client.scheduler_info(n_workers=-1)["workers"].values() if client else ()
@@ -72,7 +69,9 @@ def find_resources(workers: int | None, memory: str | int | None) -> Resources:
 @contextmanager
 def scheduler_for(resources: Resources) -> Iterator[None]:
     """Start a local cluster, unless there is a client or Dask is configured to use another scheduler."""
-    if active_client() or dask.config.get("scheduler", None):
+    if client := active_client():
+        check_versions(client)
+    if client or dask.config.get("scheduler", None):
         yield
         return
     logger.info(f"Starting {counted(resources.workers, 'local worker')}, {format_bytes(resources.memory)} each.")
@@ -127,16 +126,19 @@ def _spawning_cleanly() -> Iterator[None]:
 
 
 @contextmanager
-def connect(address: str) -> Iterator[distributed.Client]:
-    """A client of a running scheduler."""
+def connect(address: str, tls: Mapping[str, str]) -> Iterator[distributed.Client]:
+    """A client of a running scheduler. `tls` holds arguments of `distributed.Security`, over Dask's configuration."""
     try:
-        client = distributed.Client(address, timeout=10)
+        client = distributed.Client(address, timeout=10, security=distributed.Security(**tls))
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        mend = "and the --tls-ca-file, --tls-cert and --tls-key" if address.startswith("tls") else "or leave it out"
         raise InputError(
-            f"{address}: no Dask scheduler answers there ({error}). Check the address, or leave out "
-            "--scheduler to run on this machine."
+            f"{redact(address)}: no Dask scheduler answers there ({redact(str(error))}). Check --scheduler, {mend}."
         ) from None
     with client:
+        if not client.nthreads():
+            logger.info("Waiting for the scheduler's first worker.")
+            client.wait_for_workers(1)
         yield client
 
 
@@ -153,6 +155,10 @@ def compute_each(graph: dict[Any, Any], keys: list[Any], finished: Callable[[Any
         for future in distributed.as_completed(futures):
             finished(future.key, future.result())
             future.release()
+    except distributed.KilledWorker:
+        raise ChildProcessError(
+            "several workers died on one block; if they ran out of memory, lower --memory"
+        ) from None
     finally:
         if client.status == "running":
             client.cancel(futures)

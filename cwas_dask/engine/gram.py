@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from cwas_dask.engine.plan import Need, stream_need
+from cwas_dask.engine.rates import typical_time
 from cwas_dask.engine.tiles import Scope, groups_for, stream_tiles
 from cwas_dask.keys import digest
 from cwas_dask.numerics.gram import EXTRA_ROWS, STEP, GramAccumulator, schedule
-from cwas_dask.numerics.simd import LANES
+from cwas_dask.numerics.simd import LANES, aligned_zeros
 from cwas_dask.space.operators import IDENTITY, operator_matrix
 from cwas_dask.specs import Spec
 
@@ -20,6 +21,7 @@ from cwas_dask.specs import Spec
 class GramPass:
     scope: Scope
     operators: tuple[Spec, ...]
+    passes = 1
 
     def __reduce__(self) -> tuple[Any, ...]:
         return GramPass, (self.scope, self.operators)  # workers build the matrices themselves
@@ -47,7 +49,7 @@ class GramPass:
         size = len(self.scope.subjects) + EXTRA_ROWS
         _, slots = schedule(self._matrices, self.scope.bounds(width))
         weights = 40 * sum(matrix.nnz for matrix in self._matrices)
-        sums = Need(8 * size * STEP * LANES + weights, 2 * (size + 6) ** 2 * len(self.operators))
+        sums = Need(8 * size * STEP * LANES + weights, 2 * (size + 6) ** 2 * len(self.operators) + 4 * slots)
         return stream_need(self.scope, width, slots) + sums + self.output
 
     def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray:
@@ -57,3 +59,21 @@ class GramPass:
         for tile in stream_tiles(self.scope, seeds, width, accumulator.slots):
             accumulator.add(tile.index, tile.z)
         return accumulator.finish(len(seeds))
+
+    def example(self, seeds: int) -> np.ndarray:
+        size = len(self.scope.subjects) + EXTRA_ROWS
+        rows = np.random.default_rng(0).standard_normal((size, size), np.float32)
+        return np.broadcast_to(rows @ rows.T, (seeds, len(self.operators), size, size))
+
+    def seconds_per_seed(self) -> float:
+        subjects, targets = len(self.scope.subjects), len(self.scope.targets)
+        some = min(subjects, 1024)  # beyond that, the products are all that counts
+        nodes = slice(targets // 2, targets // 2 + min(targets - targets // 2, 2**18 // some))
+        count = nodes.stop - nodes.start
+        groups = int(np.clip(2**22 // (some * count), 1, 8)) if some < 300 else 1  # out of cache, as in a run
+        accumulator = GramAccumulator([matrix[nodes, nodes] for matrix in self._matrices], [0, count], groups, some)
+        ring = aligned_zeros(groups, some, accumulator.slots, LANES)
+        ring[:] = 0.1
+        return (
+            typical_time(lambda: accumulator.add(0, ring)) * targets / count / (groups * LANES) * (subjects / some) ** 2
+        )

@@ -53,7 +53,17 @@ class Reduction(Protocol):
     def shared(self) -> bool: ...
     @property
     def output(self) -> Need: ...
+    @property
+    def passes(self) -> int:
+        """How often a block reads the store."""
+
     def need(self, width: int) -> Need: ...
+    def seconds_per_seed(self) -> float:
+        """The time to reduce a seed's tiles, from a short trial."""
+
+    def example(self, seeds: int) -> np.ndarray:
+        """Random summaries, on which to time a job."""
+
     def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray: ...
 
 
@@ -112,6 +122,14 @@ def run_block(work: Work, reduced: np.ndarray | None = None) -> dict[str, np.nda
         for name, output in work.job.outputs.items()
         for part, draws in enumerate(output.draw_slices())
     }
+
+
+def runs(task: Any, function: Any) -> bool:
+    return isinstance(task, Task) and task.func is function
+
+
+def work_of(graph: Mapping[Any, Any]) -> dict[Any, Work]:
+    return {key: task.args[0] for key, task in graph.items() if runs(task, run_block)}
 
 
 def take_part(block: Any, name: str) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cwas_dask.cohort.cohort import READ_AHEAD
 from cwas_dask.engine.client import Resources
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError
@@ -41,10 +42,11 @@ class Plan:
 
 def stream_need(scope: Scope, width: int, slots: int | None = None) -> Need:
     """What `stream_tiles` holds."""
-    frames, layout = scope.frames.astype(np.int64), scope.store.layout
+    frames, layout = scope.ranks.astype(np.int64), scope.store.layout
     width = min(width, len(scope.targets))
-    reading = 12 * layout.chunk_frames * layout.chunk_nodes + 8 * int(frames.max()) * width
-    return Need(reading, 4 * int(frames.sum() + frames.max() + len(frames) * (slots or width)))
+    readers = 1 if scope.store.location.is_local else READ_AHEAD + 1
+    reading = 12 * layout.chunk_frames * layout.chunk_nodes * readers + 4 * int(frames.max()) * width * (readers + 1)
+    return Need(reading, 4 * int(frames.sum() + frames.max() * readers + len(frames) * (slots or width)))
 
 
 def make_plan(scope: Scope, seeds: int, resources: Resources, reducing: Callable[[int], Need], testing: Need) -> Plan:
@@ -55,7 +57,8 @@ def make_plan(scope: Scope, seeds: int, resources: Resources, reducing: Callable
     budget = (int(resources.memory * _USABLE_SHARE) - _IDLE_WORKER) // resources.threads
     threads = resources.workers * resources.threads
     panels = -(-seeds // SEED_PANEL)
-    wanted = min(panels, max(_SMALL_BLOCK // SEED_PANEL, -(-panels // (threads * _BLOCKS_PER_THREAD))))
+    size = max(_SMALL_BLOCK, min(_AMPLE_BLOCK, seeds / (2 * threads)), seeds / (threads * _BLOCKS_PER_THREAD))
+    wanted = min(panels, int(np.ceil(size / SEED_PANEL)))
     needs = {width: (reducing(width), testing) for width in _WIDTHS}
 
     def fitting(width: int) -> int:
@@ -74,8 +77,9 @@ def make_plan(scope: Scope, seeds: int, resources: Resources, reducing: Callable
     if fitting(width) < 1:
         least = min(worker_bytes(width, 1) for width in _WIDTHS) / _USABLE_SHARE
         raise InputError(
-            f"{scope.store.location}: {resources.memory / 1e6:,.0f} MB per worker is too little memory for this "
-            f"analysis. It needs at least {int(least / 1e6) + 2}MB: raise --memory, or use fewer workers or threads."
+            f"{resources.memory / 1e6:,.0f} MB per worker is too little memory for {len(scope.subjects):,} subjects "
+            f"and {len(scope.targets):,} targets. It needs at least {int(least / 1e6) + 2}MB: raise --memory, or use "
+            "fewer workers or threads."
         )
     blocks = -(-panels // fitting(width))
     if blocks > 1:

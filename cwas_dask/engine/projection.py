@@ -6,6 +6,7 @@ import numpy as np
 
 from cwas_dask.design.draws import Draws
 from cwas_dask.engine.plan import Need, stream_need
+from cwas_dask.engine.rates import typical_time
 from cwas_dask.engine.tiles import Scope, groups_for, stream_tiles
 from cwas_dask.keys import digest
 from cwas_dask.numerics.powers import POWERS, add_power_sums
@@ -17,6 +18,7 @@ class PowerPass:
     scope: Scope
     draws: Draws
     shared = False
+    passes = 1
 
     @property
     def key(self) -> str:
@@ -44,3 +46,14 @@ class PowerPass:
                 out[seed, phenotype] = drawn.expand(totals[seed // LANES, ..., seed % LANES].T)
         np.sqrt(out[:, :, -1], out=out[:, :, -1])
         return out
+
+    def example(self, seeds: int) -> np.ndarray:
+        shape = (seeds, len(self.draws.model.phenotypes), len(POWERS), len(self.draws))
+        return np.random.default_rng(0).standard_normal(shape, np.float32)
+
+    def seconds_per_seed(self) -> float:
+        subjects, targets = min(len(self.scope.subjects), 1024), 256
+        draws, z = np.full((1, subjects, len(self.draws)), 0.1, np.float32), aligned_zeros(subjects, targets, LANES)
+        seconds = typical_time(lambda: add_power_sums(draws, z, aligned_zeros(len(self.draws), len(POWERS), LANES)))
+        rows = sum(y.size for y in self.draws.model.phenotypes.values())
+        return seconds * rows / subjects * len(self.scope.targets) / targets / LANES

@@ -30,6 +30,7 @@ def cohort_record(store: Store) -> dict[str, Any]:
         "store": str(store.location),
         "key": store.attrs["key"],
         "settings": store.attrs["settings"],
+        "min_coverage": store.attrs.get("min_coverage", 1),
         "subjects": len(store.subjects),
         "nodes": len(store.space),
         "nodes_dropped": len(store.full_space) - len(store.space),

@@ -8,7 +8,7 @@ import numpy as np
 
 from cwas_dask.cohort.cohort import Store
 from cwas_dask.keys import digest
-from cwas_dask.numerics.fisher import SEED_PANEL, correlate, pack_seeds
+from cwas_dask.numerics.fisher import SEED_PANEL, correlate, fill_gaps, pack_seeds
 from cwas_dask.numerics.simd import LANES, aligned_zeros
 from cwas_dask.space.space import Space
 
@@ -30,8 +30,8 @@ class Scope:
         return self.store.space if self.target_subset is None else self.store.space.take(self.target_subset)
 
     @property
-    def frames(self) -> np.ndarray:
-        return self.store.frames[self.subjects]
+    def ranks(self) -> np.ndarray:
+        return self.store.ranks[self.subjects]
 
     @property
     def key(self) -> str:
@@ -44,12 +44,21 @@ class Scope:
 
 
 @dataclass(frozen=True, eq=False)
+class Gaps:
+    """Which nodes each subject lacks."""
+
+    seeds: np.ndarray  # (subject, seed)
+    targets: np.ndarray  # (subject, target in the tile)
+
+
+@dataclass(frozen=True, eq=False)
 class Tile:
     """Fisher z of a block's seeds and some targets. The next tile overwrites it."""
 
     index: int
     targets: slice  # among the scope's targets
     z: np.ndarray  # (group, subject, slot, lane); seed s is lane s % LANES of group s // LANES
+    gaps: Gaps | None  # in a cohort that has any
 
     @property
     def filled(self) -> np.ndarray:
@@ -66,27 +75,37 @@ def groups_for(seeds: int) -> int:
     return -(-seeds // SEED_PANEL) * SEED_PANEL // LANES
 
 
-def stream_tiles(scope: Scope, seeds: np.ndarray, width: int, ring: int | None = None) -> Iterator[Tile]:
+def stream_tiles(
+    scope: Scope, seeds: np.ndarray, width: int, ring: int | None = None, *, fill: bool = True
+) -> Iterator[Tile]:
     """Tiles of up to `width` targets, in order, for ascending `seeds`. A seed's z to itself is 0.
 
     A tile's targets take the slots from 0. With a `ring` of that many slots, target v takes slot v % ring
-    instead, so the latest targets of earlier tiles are still there.
+    instead, so the latest targets of earlier tiles are still there. A connection that a subject lacks is
+    the mean of the scope's other subjects if `fill`, and otherwise 0.
     """
     store, subjects, every_target = scope.store, scope.subjects, scope.targets
     bounds = scope.bounds(width)
-    widest = int(np.diff(bounds).max())
-    seed_series = [] if store.holds_matrices else [pack_seeds(store.read(subject, seeds)) for subject in subjects]
-    buffer = np.empty(int(scope.frames.max()) * widest, np.float32)
-    z = aligned_zeros(groups_for(len(seeds)), len(subjects), ring or widest, LANES)
+    seed_series, seed_gaps = [], np.zeros((len(subjects), groups_for(len(seeds)) * LANES), bool)
+    for position, values in enumerate(store.read_each(subjects, seeds)):
+        seed_series.append(pack_seeds(values[: 0 if store.holds_matrices else None]))
+        if store.has_gaps:
+            seed_gaps[position, : len(seeds)] = ~values.any(axis=0)
+    z = aligned_zeros(groups_for(len(seeds)), len(subjects), ring or int(np.diff(bounds).max()), LANES)
     for index, (low, high) in enumerate(itertools.pairwise(bounds)):
         targets, first = every_target[low:high], low % ring if ring else 0
-        for position, subject in enumerate(subjects):
-            values = store.read(subject, targets, buffer)
+        slots = (first + np.arange(len(targets))) % z.shape[2]
+        gaps = Gaps(seed_gaps, np.zeros((len(subjects), len(targets)), bool)) if store.has_gaps else None
+        for position, values in enumerate(store.read_each(subjects, targets)):
+            if gaps:
+                gaps.targets[position] = ~values.any(axis=0)
             if store.holds_matrices:
                 group, lane = np.divmod(np.arange(len(seeds))[:, None], LANES)
-                z[group, position, (first + np.arange(len(targets))) % z.shape[2], lane] = values[store.nodes[seeds]]
+                z[group, position, slots, lane] = values[store.nodes[seeds]]
             else:
                 correlate(seed_series[position], values, z, position, first)
+        if gaps and fill:
+            fill_gaps(z, slots, gaps.seeds, gaps.targets)
         _, seed, target = np.intersect1d(seeds, targets, assume_unique=True, return_indices=True)
-        z[seed // LANES, :, (first + target) % z.shape[2], seed % LANES] = 0
-        yield Tile(index, slice(low, high), z)
+        z[seed // LANES, :, slots[target], seed % LANES] = 0
+        yield Tile(index, slice(low, high), z, gaps)

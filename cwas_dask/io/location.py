@@ -2,16 +2,20 @@
 
 import os
 import posixpath
-import re
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import IO, Any, Self
+from typing import IO, Any, Self, TypeVar
 
 import fsspec
 
 from cwas_dask.errors import InputError
+from cwas_dask.io.retry import redact, retrying
 
+Value = TypeVar("Value")
+
+_LOCAL = fsspec.filesystem("file")
 Pathlike = str | os.PathLike[str]
 
 
@@ -31,7 +35,7 @@ class Location:
         return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
 
     def __str__(self) -> str:
-        return self.url if self.is_local else re.sub(r"(?<=://)[^/]*@|\?.*", "", self.url)
+        return self.url if self.is_local else redact(self.url)
 
     def __repr__(self) -> str:
         return f"Location({str(self)!r})"
@@ -58,87 +62,94 @@ class Location:
         scheme, separator, folder = self.url.rpartition("://")
         return type(self).of(scheme + separator + posixpath.normpath(f"{folder}/{path}"))
 
-    def _filesystem(self) -> tuple[Any, str]:
+    def _with(self, action: Callable[[Any, str], Value]) -> Value:
+        """Call `action(filesystem, path)`, again if it fails in a way that may pass."""
         if self.is_local:
-            return fsspec.filesystem("file"), self.url
+            return retrying(lambda: action(_LOCAL, self.url), self.url, remote=False)
         try:
             # Other processes write here too, so a cached listing would be stale.
-            return fsspec.core.url_to_fs(self.url, use_listings_cache=False)
-        except (ImportError, ValueError) as error:
-            raise InputError(f"{self}: this kind of location cannot be opened. {error}") from None
+            filesystem, path = fsspec.core.url_to_fs(self.url, use_listings_cache=False)
+        except (ImportError, ValueError, OSError) as error:
+            raise InputError(f"{self}: this location cannot be opened. {redact(str(error))}") from None
+        return retrying(lambda: action(filesystem, path), str(self), remote=True)
 
     def exists(self) -> bool:
-        filesystem, path = self._filesystem()
-        return bool(filesystem.exists(path))
+        return self._info() is not None
 
     def is_folder(self) -> bool:
-        filesystem, path = self._filesystem()
-        return bool(filesystem.isdir(path))
+        return os.path.isdir(self.url) if self.is_local else (self._info() or {}).get("type") == "directory"
+
+    def _info(self) -> dict[str, Any] | None:
+        try:
+            return dict(self._with(lambda filesystem, path: filesystem.info(path)))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
 
     def size(self) -> int:
-        filesystem, path = self._filesystem()
-        return int(filesystem.size(path))
+        return int(self._with(lambda filesystem, path: filesystem.size(path)))
 
     def stamp(self) -> list[object]:
         """What changes when the file does."""
-        filesystem, path = self._filesystem()
-        try:
-            info = filesystem.info(path)
-        except OSError as error:
-            raise unreadable(self, error) from None
+        info = self._info()
+        if info is None:
+            raise unreadable(self, FileNotFoundError())
         return [str(self), info["size"], str(info.get("ETag") or info.get("mtime") or info.get("created"))]
 
     def names(self) -> list[str]:
         """The entries of this folder; none if there is no such folder."""
-        filesystem, path = self._filesystem()
+
+        def entries(filesystem: Any, path: str) -> list[str]:
+            found = os.listdir(path) if self.is_local else filesystem.ls(path, detail=False)
+            return sorted(posixpath.basename(entry.rstrip("/")) for entry in found if entry != path)
+
         try:
-            entries = os.listdir(path) if self.is_local else filesystem.ls(path, detail=False)
+            return self._with(entries)
         except (FileNotFoundError, NotADirectoryError):
             return []
-        return sorted(posixpath.basename(entry.rstrip("/")) for entry in entries if entry != path)
 
     def file_sizes(self) -> dict[str, int]:
         """Every file below this folder, by its relative path."""
-        filesystem, path = self._filesystem()
-        root = filesystem._strip_protocol(path)
-        return {name[len(root) + 1 :]: info["size"] for name, info in filesystem.find(path, detail=True).items()}
+
+        def sizes(filesystem: Any, path: str) -> dict[str, int]:
+            start = len(filesystem._strip_protocol(path)) + 1
+            return {name[start:]: info["size"] for name, info in filesystem.find(path, detail=True).items()}
+
+        return self._with(sizes)
 
     def glob(self) -> list[Self]:
-        filesystem, path = self._filesystem()
-        found = sorted(filesystem.glob(path))
-        return [type(self).of(name if self.is_local else filesystem.unstrip_protocol(name)) for name in found]
+        def matches(filesystem: Any, path: str) -> list[str]:
+            return [name if self.is_local else filesystem.unstrip_protocol(name) for name in filesystem.glob(path)]
 
-    def open(self) -> IO[bytes]:
-        filesystem, path = self._filesystem()
-        return open(path, "rb") if self.is_local else filesystem.open(path, "rb")
+        return [type(self).of(name) for name in sorted(self._with(matches))]
+
+    def open(self, read_ahead: int = 2**18) -> IO[bytes]:
+        def opened(filesystem: Any, path: str) -> IO[bytes]:
+            return open(path, "rb") if self.is_local else filesystem.open(path, "rb", block_size=read_ahead)
+
+        return self._with(opened)
 
     def read(self) -> bytes:
-        if self.is_local:
-            with open(self.url, "rb", buffering=0) as file:
-                return file.readall()
-        filesystem, path = self._filesystem()
-        return bytes(filesystem.cat_file(path))
+        return bytes(self._with(_read_local if self.is_local else lambda filesystem, path: filesystem.cat_file(path)))
 
     def write(self, data: bytes) -> None:
         """Write the whole file or, if interrupted, none of it."""
-        filesystem, path = self._filesystem()
-        if not self.is_local:
-            filesystem.pipe_file(path, data)
-            return
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        partial = f"{path}.{uuid.uuid4().hex}.partial"
+        self._with(lambda filesystem, path: (_write_local if self.is_local else filesystem.pipe_file)(path, data))
+
+    def create(self, data: bytes) -> bool:
+        """Write a file unless it exists, and say whether we did."""
         try:
-            with open(partial, "wb") as file:
-                file.write(data)
-            os.replace(partial, path)
-        finally:
-            with suppress(FileNotFoundError):
-                os.remove(partial)
+            if self.is_local:
+                with open(self.url, "xb") as file:
+                    file.write(data)
+            else:
+                self._with(lambda filesystem, path: filesystem.pipe_file(path, data, mode="create"))
+        except FileExistsError:
+            return False
+        return True
 
     def remove(self) -> None:
-        filesystem, path = self._filesystem()
         with suppress(FileNotFoundError):
-            filesystem.rm(path, recursive=True)
+            self._with(lambda filesystem, path: filesystem.rm(path, recursive=True))
 
     def check_writable(self, mend: str) -> None:
         """Make this folder, or say why it cannot take files."""
@@ -148,6 +159,23 @@ class Location:
             probe.remove()
         except OSError as error:
             raise InputError(f"{self}: cannot write here ({error.strerror or error}). {mend}") from None
+
+
+def _read_local(_: Any, path: str) -> bytes:
+    with open(path, "rb", buffering=0) as file:
+        return file.readall()
+
+
+def _write_local(path: str, data: bytes) -> None:
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    partial = f"{path}.{uuid.uuid4().hex}.partial"
+    try:
+        with open(partial, "wb") as file:
+            file.write(data)
+        os.replace(partial, path)
+    finally:
+        with suppress(FileNotFoundError):
+            os.remove(partial)
 
 
 def read_input(file: Location) -> bytes:
@@ -165,5 +193,7 @@ def unreadable(file: Location, error: BaseException) -> InputError:
         return InputError(f"{file}: this is a folder. Name a file in it.")
     if isinstance(error, PermissionError):
         return InputError(f"{file}: permission denied. Check that you may read it.")
-    cause = " ".join(str(error).split())[:200] or type(error).__name__
+    if isinstance(error, ConnectionError):
+        return InputError(f"{redact(str(error))}. Check the storage, and run this again.")
+    cause = redact(" ".join(str(error).split()))[:200] or type(error).__name__
     return InputError(f"{file}: the file is truncated or corrupt ({cause}). Copy or export it again.")

@@ -31,7 +31,7 @@ _BEST_DEFLATE_RATIO = 1032
 def open_stream(file: Location, *, fast: bool = False) -> Iterator[IO[bytes]]:
     """The bytes of a file, unzipped if need be. Whatever goes wrong in reading them names the file."""
     try:
-        with file.open() as raw:
+        with file.open(2**24 if fast else 2**18) as raw:
             zipped = raw.read(2) == b"\x1f\x8b"
             raw.seek(0)
             unzip: Any = igzip.IGzipFile if fast else gzip.GzipFile  # igzip reads far ahead

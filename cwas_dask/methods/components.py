@@ -3,6 +3,7 @@
 import logging
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -16,7 +17,8 @@ from cwas_dask.engine.graph import Block, Output, map_seeds
 from cwas_dask.engine.plan import Need
 from cwas_dask.engine.results import node_coordinates
 from cwas_dask.engine.shelf import DamagedPiece, Shelf
-from cwas_dask.errors import InputError, check_count
+from cwas_dask.engine.subspace import SubspacePass
+from cwas_dask.errors import InputError, check_choice, check_count
 from cwas_dask.io.location import Location, Pathlike
 from cwas_dask.io.node_maps import Mask, select_nodes
 from cwas_dask.keys import digest
@@ -29,6 +31,7 @@ logger = logging.getLogger("cwas_dask")
 
 Cache = Pathlike | Literal[False] | None
 _USUAL_COUNT = 50
+_MOST_FOR_EXACT = 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +39,16 @@ class ComponentsJob:
     variants: KernelSet
     count: int
     cache: Location | None
+    solver: str
 
-    @property
-    def reduction(self) -> GramPass:
-        return self.variants.reduction
+    @cached_property
+    def reduction(self) -> GramPass | SubspacePass:
+        gram = self.variants.reduction
+        return SubspacePass(gram.scope, gram.operators[0], self._kept) if self.solver == "streaming" else gram
 
     @property
     def _subjects(self) -> int:
-        return len(self.reduction.scope.subjects)
+        return len(self.variants.reduction.scope.subjects)
 
     @property
     def _kept(self) -> int:
@@ -52,12 +57,16 @@ class ComponentsJob:
 
     @property
     def key(self) -> str:
-        return digest("components", self.variants.keys, self.count)
+        return digest("components", self.variants.keys, self.count, self.solver)
 
     @property
     def _shelves(self) -> list[Shelf]:
         keys = self.variants.keys
-        return [Shelf(self.cache / digest(__version__, key, self._kept)) for key in keys] if self.cache else []
+        return (
+            [Shelf(self.cache / digest(__version__, key, self._kept, self.solver)) for key in keys]
+            if self.cache
+            else []
+        )
 
     @property
     def outputs(self) -> dict[str, Output]:
@@ -66,11 +75,22 @@ class ComponentsJob:
 
     @property
     def need(self) -> Need:
-        return Need(8 * 8 * self._subjects**2, 4 * self._subjects * self._kept * (2 + 2 * len(self.variants.names)))
+        return Need(
+            8 * 8 * self._subjects * (self._subjects if self.solver == "exact" else self._kept),
+            4 * self._subjects * self._kept * (2 + 2 * len(self.variants.names)),
+        )
 
     def cached(self, blocks: list[np.ndarray]) -> list[bool]:
         found = [shelf.find(blocks) for shelf in self._shelves] or [[None] * len(blocks)]
         return [all(pieces) for pieces in zip(*found, strict=True)]
+
+    def _solve(self, summaries: np.ndarray) -> np.ndarray:
+        if self.solver == "streaming":
+            return summaries[:, None]
+        vectors = np.empty((len(summaries), len(self.variants.names), self._subjects, self._kept), np.float32)
+        for seed, grams in enumerate(summaries):
+            vectors[seed] = [leading_components(matrix, self._kept) for matrix in self.variants.matrices(grams)]
+        return vectors
 
     def __call__(self, block: Block) -> dict[str, np.ndarray]:
         shelves = self._shelves
@@ -78,10 +98,7 @@ class ComponentsJob:
         with suppress(DamagedPiece):
             if found and len(found) == len(shelves):
                 return {"components": np.stack([piece["components"][..., : self.count] for piece in found], axis=1)}
-        summaries = block.reduced()
-        vectors = np.empty((len(summaries), len(self.variants.names), self._subjects, self._kept), np.float32)
-        for seed, grams in enumerate(summaries):
-            vectors[seed] = [leading_components(matrix, self._kept) for matrix in self.variants.matrices(grams)]
+        vectors = self._solve(block.reduced())
         try:
             for variant, shelf in enumerate(shelves):
                 shelf.put(block.seeds, {"components": vectors[:, variant]})
@@ -99,7 +116,7 @@ def _cache_folder(cache: Cache, store: Store) -> Location | None:
     return folder
 
 
-def components_job(variants: KernelSet, count: int | None, dof: int, cache: Cache) -> ComponentsJob:
+def components_job(variants: KernelSet, count: int | None, dof: int, cache: Cache, solver: str | None) -> ComponentsJob:
     """Check the options. The default count is at most half of `dof`, the residual degrees of freedom."""
     scope = variants.reduction.scope
     most = min(len(scope.subjects), len(scope.targets)) - 1
@@ -110,7 +127,13 @@ def components_job(variants: KernelSet, count: int | None, dof: int, cache: Cach
             f"{scope.store.location}: {len(scope.subjects)} subjects and {len(scope.targets):,} targets give "
             f"at most {most} components, not {count}. Ask for fewer."
         )
-    return ComponentsJob(variants, int(count), _cache_folder(cache, scope.store))
+    linear = len(variants.names) == 1 and variants.kernels[0].name == "linear" and variants.precision is None
+    # The memory budget has no say in this, so that it has none in the result.
+    solver = solver or ("streaming" if linear and len(scope.subjects) > _MOST_FOR_EXACT else "exact")
+    check_choice("solver", solver, ("exact", "streaming"))
+    if solver == "streaming" and not linear:
+        raise InputError("The streaming solver takes one operator, the linear kernel and no Q. Use the exact solver.")
+    return ComponentsJob(variants, int(count), _cache_folder(cache, scope.store), solver)
 
 
 def components(
@@ -122,6 +145,7 @@ def components(
     subject_covariance: Pathlike | pd.DataFrame | None = None,
     seed_mask: Mask | None = None,
     target_mask: Mask | None = None,
+    solver: str | None = None,
     cache: Cache = None,
     workers: int | None = None,
     memory: str | int | None = None,
@@ -136,9 +160,9 @@ def components(
     variants = KernelSet.choose(scope_of(store, np.arange(subjects), target_mask), kernel, operator, subject_covariance)
     if len(variants.names) > 1:
         raise InputError("Components belong to one kernel and one operator. Ask for each in turn.")
-    job = components_job(variants, components, subjects - 1, cache)
+    job = components_job(variants, components, subjects - 1, cache, solver)
     seeds = select_nodes(store.space, seed_mask, "seed mask")
     coords = node_coordinates(store.space, seeds)
     coords |= {"subject": np.array(store.subjects, object), "component": np.arange(1, job.count + 1)}
     variable = map_seeds(job, seeds, find_resources(workers, memory))["components"]
-    return xr.DataArray(variable.squeeze("variant"), coords, name="components")
+    return xr.DataArray(variable.squeeze("variant"), coords, name="components", attrs={"solver": job.solver})

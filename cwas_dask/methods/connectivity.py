@@ -39,13 +39,26 @@ class _Selection:
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
         picks = self.narrow(key).picks
         (subjects, seeds, targets), back = zip(*(np.unique(pick, return_inverse=True) for pick in picks), strict=True)
-        z = np.empty((len(subjects), len(seeds), len(targets)), np.float32)
-        if z.size:
-            for tile in stream_tiles(Scope(self.store, subjects, targets), seeds, _CHUNK):
-                z[..., tile.targets] = tile.by_seed(len(seeds)).swapaxes(0, 1)
+        z = _with_gaps(self.store, subjects, seeds, targets)
+        if np.isnan(z).any():
+            total, count = np.zeros((2, *z.shape[1:]))
+            for subject in range(len(self.store.subjects)):
+                own = _with_gaps(self.store, np.array([subject]), seeds, targets)[0]
+                total, count = total + np.nan_to_num(own), count + ~np.isnan(own)
+            z = np.where(np.isnan(z), np.float32(total / np.maximum(count, 1)), z)
         for axis in (2, 1, 0):
             z = z.take(back[axis].reshape(picks[axis].shape), axis=axis)
         return np.asarray(z)
+
+
+def _with_gaps(store: Store, subjects: np.ndarray, seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """z (subject, seed, target), with NaN where a subject lacks either node."""
+    z = np.empty((len(subjects), len(seeds), len(targets)), np.float32)
+    for tile in stream_tiles(Scope(store, subjects, targets), seeds, _CHUNK, fill=False) if z.size else ():
+        z[..., tile.targets] = tile.by_seed(len(seeds)).swapaxes(0, 1)
+        if tile.gaps:
+            z[..., tile.targets][tile.gaps.seeds[:, : len(seeds), None] | tile.gaps.targets[:, None]] = np.nan
+    return z
 
 
 class _Connectome(da.Array):

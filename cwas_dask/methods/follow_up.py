@@ -34,7 +34,8 @@ def _seed_maps(store: Store, subjects: np.ndarray, seeds: np.ndarray) -> np.ndar
             continue
         r = np.concatenate([mean @ store.read(subject, nodes) for nodes in parts]) / (np.linalg.norm(mean) or 1)
         maps.append(np.arctanh(r.clip(-CLIP, CLIP)))
-    return np.array(maps, np.float32)
+    z = np.array(maps, np.float32)
+    return np.where(z == 0, np.float32("nan"), z) if store.has_gaps else z  # a missing node's series is zeros
 
 
 def _fit(z: np.ndarray, model: Model) -> np.ndarray:
@@ -74,6 +75,8 @@ def follow_up(cohort: Cohort, design: Design, seed_mask: Mask) -> xr.Dataset:
         [da.from_delayed(part, (len(group), len(nodes)), np.float32) for part, group in zip(read, groups, strict=True)]
     )
     z = z.rechunk((-1, max(1, 2**22 // len(subjects))))
+    if store.has_gaps:
+        z = da.where(da.isnan(z), da.nansum(z, axis=0) / da.maximum(da.isfinite(z).sum(axis=0), 1), z)
     fits = da.blockwise(
         lambda block: _fit(block, model), "knc", z, "sn",
         new_axes={"k": 2, "c": len(contrasts)}, concatenate=True, meta=np.empty((0, 0, 0)), name=f"fit-{key}",

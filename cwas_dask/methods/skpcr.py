@@ -9,8 +9,7 @@ import xarray as xr
 from cwas_dask.cohort.cohort import Cohort
 from cwas_dask.design.design import Design
 from cwas_dask.design.draws import Drawn, Draws
-from cwas_dask.engine.gram import GramPass
-from cwas_dask.engine.graph import Block, Output
+from cwas_dask.engine.graph import Block, Output, Reduction
 from cwas_dask.engine.plan import Need
 from cwas_dask.io.location import Pathlike
 from cwas_dask.io.node_maps import Mask
@@ -40,7 +39,7 @@ class SkpcrJob:
     draws: Draws
 
     @property
-    def reduction(self) -> GramPass:
+    def reduction(self) -> Reduction:
         return self.source.reduction
 
     @property
@@ -78,6 +77,7 @@ def skpcr(
     subject_covariance: Pathlike | pd.DataFrame | None = None,
     seed_mask: Mask | None = None,
     target_mask: Mask | None = None,
+    solver: str | None = None,
     cache: Cache = None,
     workers: int | None = None,
     memory: str | int | None = None,
@@ -102,6 +102,9 @@ def skpcr(
     seed_mask, target_mask
         The nodes to test, and those whose connections to them are used: each a mask in the cohort's format, or
         a boolean per node. By default, all.
+    solver
+        ``"exact"``, or ``"streaming"``, which approximates the linear kernel's components in time and memory
+        linear in the subjects. By default it streams above 3,000 subjects. p-values are valid with either.
     cache
         The folder that keeps components for later runs. By default it is beside the store; False keeps none.
     workers, memory
@@ -116,7 +119,9 @@ def skpcr(
     """
     study = set_up(cohort, design, permutations, random_state, seed_mask, target_mask, workers, memory)
     variants = KernelSet.choose(study.scope, kernel, operator, subject_covariance)
-    source = components_job(variants, components, study.draws.model.residual_dof, cache)
-    options = {"components": source.count, **variants.options}
+    source = components_job(variants, components, study.draws.model.residual_dof, cache, solver)
+    options = {"components": source.count, "solver": source.solver, **variants.options}
     coords = {"component": range(1, source.count + 1), "variant": variants.names}
-    return node_result("skpcr", SkpcrJob(source, study.draws), study, options, **coords)
+    return node_result("skpcr", SkpcrJob(source, study.draws), study, options, **coords).assign_attrs(
+        solver=source.solver
+    )

@@ -36,19 +36,10 @@ def fisher_z(values: np.ndarray) -> None:
 def pack_seeds(series: np.ndarray) -> np.ndarray:
     """(frame, seed) as `correlate` reads it: (panel, frame, SEED_PANEL)."""
     packed = aligned_zeros(-(-series.shape[1] // SEED_PANEL), len(series), SEED_PANEL)
-    _pack(series, packed)
+    whole = series.shape[1] // SEED_PANEL
+    packed[:whole] = series[:, : whole * SEED_PANEL].reshape(len(series), whole, SEED_PANEL).swapaxes(0, 1)
+    packed[whole:, :, : series.shape[1] % SEED_PANEL] = series[:, whole * SEED_PANEL :]
     return packed
-
-
-@kernel
-def _pack(series: np.ndarray, packed: np.ndarray) -> None:
-    frames, nodes = series.shape
-    width = packed.shape[2]
-    for panel in range(len(packed)):
-        count = min(width, nodes - panel * width)
-        for frame in range(frames):
-            for column in range(count):
-                packed[panel, frame, column] = series[frame, panel * width + column]
 
 
 @kernel
@@ -60,9 +51,13 @@ def correlate(seeds: np.ndarray, targets: np.ndarray, z: np.ndarray, subject: in
     """
     frames, count = targets.shape
     _, subjects, slots, _ = z.shape
-    packed = np.zeros(((count + 5) // 6, frames, 6), np.float32)
-    _pack(targets, packed)
-    apart = subjects * slots * LANES  # from a group to the next
+    packed = np.empty(((count + 5) // 6, frames, 6), np.float32)
+    for top in range(0, frames, 8):  # a few rows at a time, since all of a column falls in one cache set
+        for six in range(len(packed)):
+            for frame in range(top, min(top + 8, frames)):
+                for index in range(6):
+                    packed[six, frame, index] = targets[frame, min(6 * six + index, count - 1)]
+    flat, apart = z.reshape(z.size), subjects * slots * LANES  # from a group to the next
     for panel in range(len(seeds)):
         row = (2 * panel * subjects + subject) * slots * LANES
         slot = first
@@ -94,6 +89,29 @@ def correlate(seeds: np.ndarray, targets: np.ndarray, z: np.ndarray, subject: in
                     store(z, row + slot * LANES + apart, sums[index][1])
                     slot = slot + 1 if slot + 1 < slots else 0
         for group in (2 * panel, 2 * panel + 1):
-            values = z[group, subject].reshape(-1)
-            fisher_z(values[first * LANES : (first + count) * LANES])
-            fisher_z(values[: max(0, first + count - slots) * LANES])
+            row = (group * subjects + subject) * slots * LANES
+            fisher_z(flat[row + first * LANES : row + min(first + count, slots) * LANES])
+            fisher_z(flat[row : row + max(0, first + count - slots) * LANES])
+
+
+@kernel
+def fill_gaps(z: np.ndarray, slots: np.ndarray, seed_gaps: np.ndarray, target_gaps: np.ndarray) -> None:
+    """Where a subject lacks the seed or the target, so that z is 0, put the mean of those who have both."""
+    groups, subjects, _, _ = z.shape
+    totals, counts = np.empty((len(slots), LANES), np.float32), np.empty((len(slots), LANES), np.float32)
+    for group in range(groups):
+        lacks_seed = seed_gaps[:, group * LANES : (group + 1) * LANES]
+        totals[:] = counts[:] = 0
+        for subject in range(subjects):
+            for target in range(len(slots)):
+                if not target_gaps[subject, target]:
+                    for lane in range(LANES):
+                        totals[target, lane] += z[group, subject, slots[target], lane]
+                        counts[target, lane] += not lacks_seed[subject, lane]
+        for subject in range(subjects):
+            lacks_any = lacks_seed[subject].any()
+            for target in range(len(slots)):
+                if lacks_any or target_gaps[subject, target]:
+                    for lane in range(LANES):
+                        if lacks_seed[subject, lane] or target_gaps[subject, target]:
+                            z[group, subject, slots[target], lane] = totals[target, lane] / max(counts[target, lane], 1)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cwas_dask.numerics.jit import kernel
-from cwas_dask.numerics.simd import LANES, add, aligned_zeros, fma, load, prefetch, splat, spread, store
+from cwas_dask.numerics.simd import LANES, add, aligned_zeros, fma, load, multiply, prefetch, splat, spread, store
 
 # After the n centred subjects, Z has two more rows: each connection's mean, and ones. Their products
 # give the uncentred Gram matrix and the row sums without float32 cancellation.
@@ -18,6 +18,7 @@ EXTRA_ROWS = 2
 
 # Terms are summed in steps of this many nodes, counted from node 0, so that rounding is the same for any tiles.
 STEP = 64
+_TAPS = 7  # a node and its six neighbours; a loop of fixed length is unrolled and never mispredicted
 
 
 def schedule(operators: Sequence[sparse.csr_array], bounds: Sequence[int]) -> tuple[np.ndarray, int]:
@@ -42,12 +43,10 @@ class GramAccumulator:
         self, operators: Sequence[sparse.csr_array], bounds: Sequence[int], groups: int, subjects: int
     ) -> None:
         self._ready, self.slots = schedule(operators, bounds)
-        self._size = subjects + EXTRA_ROWS
-        self._operators = [
-            (op.indptr.astype(np.int64), op.indices.astype(np.int64) % self.slots * LANES, op.data.astype(np.float32))
-            for op in operators
-        ]
-        self._left = aligned_zeros(-(-self._size // 3), STEP, 3, LANES)
+        self._size, self._bounds = subjects + EXTRA_ROWS, bounds
+        self._means = aligned_zeros(groups, self.slots, LANES)
+        self._operators = [_taps(operator, self.slots) for operator in operators]
+        self._left = aligned_zeros(self._size // 3 + 2, STEP, 3, LANES)
         self._right = aligned_zeros(-(-self._size // 4), STEP, 4, LANES)
         self._patches = _lower_patches(self._size)
         self._sums = aligned_zeros(groups, len(operators), len(self._patches), 3, 4, LANES)
@@ -55,15 +54,30 @@ class GramAccumulator:
     def add(self, tile: int, z: np.ndarray) -> None:
         """Take the ring `z` (group, subject, slot, lane), where node v is in slot v modulo `slots`."""
         low, high = self._ready[tile : tile + 2]
-        for ring, sums in zip(z, self._sums, strict=True):
+        arrived, count = self._bounds[tile] % self.slots, self._bounds[tile + 1] - self._bounds[tile]
+        for ring, means, sums in zip(z, self._means, self._sums, strict=True):
+            _average(ring, means, arrived, min(arrived + count, self.slots))
+            _average(ring, means, 0, arrived + count - self.slots)
             for operator, total in zip(self._operators, sums, strict=True):
-                _add_terms(ring, *operator, low, high, self._left, self._right, self._patches, total)
+                for start in range(low, high, STEP):
+                    nodes = min(STEP, high - start)
+                    _gather(ring, means, *operator, start, nodes, self._left, self._right)
+                    _multiply(self._left, self._right, nodes, self._patches, total)
 
     def finish(self, seeds: int) -> np.ndarray:
         """The symmetric matrices (seed, operator, n + 2, n + 2)."""
         grams = np.empty((seeds, len(self._operators), self._size, self._size), np.float32)
         _unpack(self._sums, self._patches, grams)
         return grams
+
+
+def _taps(operator: sparse.csr_array, slots: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's ring offsets and weights (node, tap), padded with its own offset and 0 to a multiple of _TAPS."""
+    lengths = np.diff(operator.indptr)
+    used = np.arange(max(1, -(-lengths.max() // _TAPS)) * _TAPS) < lengths[:, None]
+    nodes, weights = np.indices(used.shape, np.int32)[0], np.zeros(used.shape, np.float32)
+    nodes[used], weights[used] = operator.indices, operator.data
+    return nodes % slots * LANES, weights
 
 
 def _lower_patches(size: int) -> np.ndarray:
@@ -74,28 +88,22 @@ def _lower_patches(size: int) -> np.ndarray:
 
 
 @kernel
-def _add_terms(
-    ring: np.ndarray,
-    indptr: np.ndarray,
-    offsets: np.ndarray,
-    weights: np.ndarray,
-    low: int,
-    high: int,
-    left: np.ndarray,
-    right: np.ndarray,
-    patches: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    for start in range(low, high, STEP):
-        count = min(STEP, high - start)
-        _gather(ring, indptr, offsets, weights, start, count, left, right)
-        _multiply(left, right, count, patches, sums)
+def _average(ring: np.ndarray, means: np.ndarray, low: int, high: int) -> None:
+    """The mean over subjects in slots `low:high`."""
+    subjects, slots, _ = ring.shape
+    for at in range(low * LANES, high * LANES, LANES):
+        store(means, at, splat(0))
+    for subject in range(subjects):
+        row = subject * slots * LANES
+        for at in range(low * LANES, high * LANES, LANES):
+            prefetch(ring, row + slots * LANES + at)
+            store(means, at, fma(load(ring, row + at), splat(1 / subjects), load(means, at)))
 
 
 @kernel
 def _gather(
     ring: np.ndarray,
-    indptr: np.ndarray,
+    means: np.ndarray,
     offsets: np.ndarray,
     weights: np.ndarray,
     start: int,
@@ -105,59 +113,62 @@ def _gather(
 ) -> None:
     """Fill `left` with centred z of nodes `start : start + count`, and `right` with centred W·z."""
     subjects, slots, _ = ring.shape
-    apart = slots * LANES
+    apart, own, last, taps = slots * LANES, start % slots, subjects - 1, offsets.shape[1]
+    flat = offsets.reshape(offsets.size)
+    minus, weighted_means = splat(-1), np.empty((2, STEP, LANES), np.float32)
+    for node in range(count):
+        mean = total = splat(0)
+        for tap in range((start + node) * taps, (start + node + 1) * taps):
+            mean = fma(spread(weights, tap), load(means, flat[tap]), mean)
+            total = add(spread(weights, tap), total)
+        store(weighted_means, node * LANES, mean)
+        store(weighted_means, (STEP + node) * LANES, total)
     for first in range(0, subjects, 4):
-        s0, s1, s2, s3 = first, min(first + 1, subjects - 1), min(first + 2, subjects - 1), min(first + 3, subjects - 1)
+        r0, r1, r2, r3 = (
+            first * apart,
+            min(first + 1, last) * apart,
+            min(first + 2, last) * apart,
+            min(first + 3, last) * apart,
+        )
         for node in range(count):
-            y0 = y1 = y2 = y3 = splat(0)
-            for entry in range(indptr[start + node], indptr[start + node + 1]):
-                weight, at = spread(weights, entry), offsets[entry]
-                y0 = fma(weight, load(ring, s0 * apart + at), y0)
-                y1 = fma(weight, load(ring, s1 * apart + at), y1)
-                y2 = fma(weight, load(ring, s2 * apart + at), y2)
-                y3 = fma(weight, load(ring, s3 * apart + at), y3)
-            at = _row(first, 4) + 4 * LANES * node
+            y0 = y1 = y2 = y3 = multiply(load(weighted_means, node * LANES), minus)
+            tap = (start + node) * taps
+            # The rows are too short for the processor to see coming, so ask for the next subjects'.
+            ahead = r0 + (4 + (node & 1)) * apart + flat[np.uint64(tap)]
+            prefetch(ring, ahead)
+            prefetch(ring, ahead + 2 * apart)
+            while tap < (start + node + 1) * taps:
+                for _ in range(_TAPS):
+                    weight, at = spread(weights, tap), flat[np.uint64(tap)]
+                    y0, y1 = fma(weight, load(ring, r0 + at), y0), fma(weight, load(ring, r1 + at), y1)
+                    y2, y3 = fma(weight, load(ring, r2 + at), y2), fma(weight, load(ring, r3 + at), y3)
+                    tap += 1
+            at = (first * STEP + 4 * node) * LANES
             store(right, at, y0)
             store(right, at + LANES, y1)
             store(right, at + 2 * LANES, y2)
             store(right, at + 3 * LANES, y3)
-        for subject in range(first, s3 + 1):
-            slot, row = start % slots, _row(subject, 3)
-            for node in range(count):
-                store(left, row + 3 * LANES * node, load(ring, subject * apart + slot * LANES))
-                slot = slot + 1 if slot + 1 < slots else 0
-    _centre(left, subjects, count)
-    _centre(right, subjects, count)
+        # Rows past the last subject are spare, or are set below.
+        l0, l1, l2, l3 = _row(first, 3), _row(first + 1, 3), _row(first + 2, 3), _row(first + 3, 3)
+        slot = own * LANES
+        for at in range(0, 3 * LANES * count, 3 * LANES):
+            mean = load(means, slot)
+            store(left, l0 + at, fma(mean, minus, load(ring, r0 + slot)))
+            store(left, l1 + at, fma(mean, minus, load(ring, r1 + slot)))
+            store(left, l2 + at, fma(mean, minus, load(ring, r2 + slot)))
+            store(left, l3 + at, fma(mean, minus, load(ring, r3 + slot)))
+            slot = slot + LANES if slot + LANES < apart else 0
     for node in range(count):
+        store(left, _row(subjects, 3) + 3 * LANES * node, load(means, (own + node) % slots * LANES))
         store(left, _row(subjects + 1, 3) + 3 * LANES * node, splat(1))
-        store(
-            right,
-            _row(subjects + 1, 4) + 4 * LANES * node,
-            splat(weights[indptr[start + node] : indptr[start + node + 1]].sum()),
-        )
+        store(right, _row(subjects, 4) + 4 * LANES * node, load(weighted_means, node * LANES))
+        store(right, _row(subjects + 1, 4) + 4 * LANES * node, load(weighted_means, (STEP + node) * LANES))
 
 
 @kernel
 def _row(subject: int, width: int) -> int:
     """The flat offset of a subject's first node in an array (panel, STEP, width, LANES)."""
     return (subject // width * STEP * width + subject % width) * LANES
-
-
-@kernel
-def _centre(panels: np.ndarray, subjects: int, count: int) -> None:
-    """Take the mean of the subjects' rows from each of them, and put it in the row after."""
-    width = panels.shape[2]
-    mean, step = _row(subjects, width), width * LANES
-    for node in range(count):
-        store(panels, mean + step * node, splat(0))
-    for subject in range(subjects):
-        row = _row(subject, width)
-        for at in range(0, step * count, step):
-            store(panels, mean + at, fma(load(panels, row + at), splat(1 / subjects), load(panels, mean + at)))
-    for subject in range(subjects):
-        row = _row(subject, width)
-        for at in range(0, step * count, step):
-            store(panels, row + at, fma(load(panels, mean + at), splat(-1), load(panels, row + at)))
 
 
 @kernel

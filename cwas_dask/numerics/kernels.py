@@ -25,18 +25,19 @@ def double_centre(matrix: np.ndarray) -> np.ndarray:
 
 
 def leading_components(matrix: np.ndarray, count: int) -> np.ndarray:
-    """Unit eigenvectors (subject, component) of the centred kernel, by descending eigenvalue.
-
-    Each has its largest entry positive. Those past the kernel's rank are zero.
-    """
+    """Unit eigenvectors (subject, component) of the centred kernel, by descending eigenvalue."""
     size = len(matrix)
     centred = double_centre(matrix.astype(np.float64))
     if count * 8 < size:
         values, vectors = scipy.linalg.eigh(centred, subset_by_index=(size - count, size - 1))
     else:
         values, vectors = np.linalg.eigh(centred)
-    values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
-    signs = np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(count)])
+    return oriented(values[::-1][:count], vectors[:, ::-1][:, :count])
+
+
+def oriented(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Eigenvectors with their largest entries positive, and zero past the rank."""
+    signs = np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
     return vectors * signs * (values > _NOISE * max(values[0], 0))
 
 

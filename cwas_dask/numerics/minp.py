@@ -42,14 +42,14 @@ def standardised_maximum(sums_of_squares: np.ndarray) -> np.ndarray:
     draws = sums_of_squares.shape[1]
     best = np.full(draws, -np.inf, np.float32)
     roots = np.empty(draws, np.float32)
-    for row in sums_of_squares:
+    for row in range(len(sums_of_squares)):
         for draw in range(draws):
-            value = np.float32(max(row[draw], _TINY))
+            value = np.float32(max(sums_of_squares[row, draw], _TINY))
             # A third of the bit pattern is within 4% of the root; each Newton step squares the error.
             root = np.int32(np.int32(np.float32(value.view(np.int32)) * _THIRD) + 709921077).view(np.float32)
-            for _ in range(3):
-                root = (_TWO * root + value / (root * root)) * _THIRD
-            roots[draw] = root
+            root = (_TWO * root + value / (root * root)) * _THIRD
+            root = (_TWO * root + value / (root * root)) * _THIRD
+            roots[draw] = (_TWO * root + value / (root * root)) * _THIRD
         total = squares = 0.0
         for draw in range(draws):
             total += roots[draw]

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
+import dask
 import xarray as xr
 
 from cwas_dask.engine.results import FORMAT, RESULT
@@ -52,7 +53,7 @@ def write_folder(folder: Location, result: xr.Dataset, files: Iterable[tuple[str
     (folder / _PENDING).write(json.dumps({"format": FORMAT, "files": [*names, *old]}).encode())
     for name in [PROVENANCE, RESULT, *old]:
         (folder / name).remove()
-    with consolidating():
+    with consolidating(), dask.config.set(scheduler="threads"):  # the workers may not see this folder
         result.drop_encoding().to_zarr((folder / RESULT).url, zarr_format=3, consolidated=True, mode="w")
     for name, data in contents.items():
         (folder / name).write(data)

@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -13,7 +14,9 @@ from cwas_dask.engine.client import scheduler_for
 from cwas_dask.engine.graph import DRAW
 from cwas_dask.engine.results import RESULT, check_result, open_result
 from cwas_dask.errors import InputError
+from cwas_dask.io.lease import LEASE, lease
 from cwas_dask.io.location import Location, Pathlike
+from cwas_dask.io.workers import active_client, blind_workers
 from cwas_dask.keys import digest
 from cwas_dask.report.clusters import Atlas, cluster_table, node_labels
 from cwas_dask.report.folder import WORK, check_folder, write_folder
@@ -56,17 +59,28 @@ def save_all(
     if not keyed or len(keyed) < len(results):
         raise InputError("Give each result a folder of its own, as in {'out/mdmr': result}.")
     labels = {folder: node_labels(result, atlas, atlas_labels) for folder, result in keyed.items()}
+    names = {folder: _file_names(result) for folder, result in keyed.items()}
     for folder, result in keyed.items():
-        check_folder(folder, result.attrs["key"], _file_names(result), overwrite)
+        check_folder(folder, result.attrs["key"], names[folder], overwrite)
     started = time.monotonic()
     checkpoints = Checkpoints(list(keyed.values()), next(iter(keyed)) / WORK)
-    with scheduler_for(checkpoints.resources) if checkpoints.resources else nullcontext():
-        checkpoints.compute(progress)
+    with ExitStack() as stack:
+        still_ours = {folder: stack.enter_context(lease(folder)) for folder in keyed}
+        if checkpoints.resources:
+            stack.enter_context(scheduler_for(checkpoints.resources))
+        checkpoints.check_stores()
+        client = active_client()
+        relay = bool(client and (not client.nthreads() or blind_workers(client, [folder / LEASE for folder in keyed])))
+        checkpoints.compute(progress, relay)
+        if relay and checkpoints.resources:  # the blocks are here, so the corrections run here
+            stack.enter_context(dask.config.set(scheduler="threads"))
         for folder, result in keyed.items():
             loaded = _load_all_but_nulls(checkpoints.reading(result))
+            still_ours[folder]()
+            check_folder(folder, result.attrs["key"], names[folder], overwrite)  # one may have ended as we began
             write_folder(folder, loaded, _files(loaded, labels[folder]), seconds=round(time.monotonic() - started, 1))
-    for folder in keyed:
-        (folder / WORK).remove()
+        for folder in keyed:
+            (folder / WORK).remove()
     return [open_result((folder / RESULT).url) for folder in keyed]
 
 

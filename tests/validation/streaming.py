@@ -1,0 +1,64 @@
+"""The streaming solver beside the exact one, at 2,000 simulated subjects.
+
+python -m tests.validation.streaming
+"""
+
+import tempfile
+from dataclasses import dataclass
+
+import dask
+import numpy as np
+import pandas as pd
+
+import cwas_dask as cw
+from cwas_dask.cohort.records import Subject
+from cwas_dask.cohort.writer import WriteOptions, fill_store
+from cwas_dask.io.location import Location
+from cwas_dask.io.runs import Run
+from cwas_dask.simulate.signals import MODES, NETWORKS, Brain
+from cwas_dask.space.build import volume_space
+from cwas_dask.space.space import Space
+
+SUBJECTS, FRAMES, NULLS = 2000, 40, 40
+SHARES = (0.1, 0.15, 0.2, 0.3)  # each phenotype's correlation with the trait that drives connectivity
+
+
+@dataclass
+class Scans:
+    space: Space
+    brain: Brain
+    coupling: np.ndarray
+
+    def read(self, run):
+        rng = np.random.default_rng([1, int(run.subject)])
+        return self.brain.scan(rng, FRAMES, rng.standard_normal((NETWORKS, 1 + MODES)), self.coupling[int(run.subject)])
+
+
+def main():
+    rng, mask = np.random.default_rng(0), np.ones((10, 11, 10), bool)
+    brain, trait = Brain.draw(rng, mask), rng.standard_normal(SUBJECTS)
+    shares = np.repeat([0, *SHARES], NULLS)
+    phenotypes = pd.DataFrame(
+        shares * trait[:, None] + np.sqrt(1 - shares**2) * rng.standard_normal((SUBJECTS, len(shares)))
+    )
+    phenotypes = phenotypes.add_prefix("y")
+    design = cw.Design(phenotypes.assign(participant_id=range(SUBJECTS)), test=list(phenotypes))
+    with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="threads"):
+        place, reader = Location.of(folder), Scans(volume_space(mask, np.eye(4)), brain, np.tanh(0.3 * trait))
+        everyone = [Subject(str(n), (Run(str(n), (place,)),), FRAMES, "", None) for n in range(SUBJECTS)]
+        fill_store(place, reader, everyone, {"tolerance": 0, "matrices": None}, {}, WriteOptions(progress=False))
+        for solver in ("exact", "streaming"):
+            result = cw.skpcr(
+                cw.open_cohort(folder), design, permutations=199, solver=solver, seed_mask=brain.blobs > 0, cache=False
+            )
+            p = result.p.values.T.reshape(len(SHARES) + 1, NULLS, -1)
+            rates = (p <= 0.05).mean(axis=2)
+            cells = [
+                f"{a:.3f} ± {2 * b / NULLS**0.5:.3f}"
+                for a, b in zip(rates.mean(axis=1), rates.std(axis=1), strict=True)
+            ]
+            print(f"| {solver} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
