@@ -51,7 +51,7 @@ def encode_map(space: Space, name: str, values: np.ndarray, background: float = 
         yield name + suffix, data
         return
     if space.kind == "volume":
-        code = space.geometry["sform_code"]
+        code = space.geometry.get("sform_code", 0)
         yield f"{name}.nii.gz", volume_bytes(grid_of(space), space.stack("ijk"), values, background, code)
         return
     for side, size in space.geometry["vertices"].items():
