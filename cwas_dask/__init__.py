@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from cwas_dask.errors import CwasWarning as CwasWarning
     from cwas_dask.errors import InputError as InputError
     from cwas_dask.methods.aspu import aspu as aspu
+    from cwas_dask.methods.bwas import bwas as bwas
+    from cwas_dask.methods.bwas_voxel import bwas_voxel as bwas_voxel
     from cwas_dask.methods.components import components as components
     from cwas_dask.methods.connectivity import connectivity as connectivity
     from cwas_dask.methods.follow_up import follow_up as follow_up
@@ -24,9 +26,13 @@ if TYPE_CHECKING:
     from cwas_dask.methods.mdmr import mdmr as mdmr
     from cwas_dask.methods.meta import dice as dice
     from cwas_dask.methods.meta import meta as meta
+    from cwas_dask.methods.meta import split_half as split_half
     from cwas_dask.methods.plan import plan as plan
+    from cwas_dask.methods.power import power as power
     from cwas_dask.methods.skpcr import skpcr as skpcr
     from cwas_dask.report.clusters import clusters as clusters
+    from cwas_dask.report.links import fc_clusters as fc_clusters
+    from cwas_dask.report.links import links as links
     from cwas_dask.report.save import save as save
     from cwas_dask.report.save import save_all as save_all
     from cwas_dask.simulate.cohort import simulate_cohort as simulate_cohort
@@ -37,22 +43,28 @@ _HOMES = {
     "Design": "design.design",
     "InputError": "errors",
     "aspu": "methods.aspu",
+    "bwas": "methods.bwas",
+    "bwas_voxel": "methods.bwas_voxel",
     "clusters": "report.clusters",
     "components": "methods.components",
     "connectivity": "methods.connectivity",
     "correct": "correction.correct",
     "dice": "methods.meta",
+    "fc_clusters": "report.links",
     "follow_up": "methods.follow_up",
     "ingest": "cohort.ingest",
+    "links": "report.links",
     "lskm": "methods.lskm",
     "mdmr": "methods.mdmr",
     "meta": "methods.meta",
     "open_cohort": "cohort.cohort",
     "plan": "methods.plan",
+    "power": "methods.power",
     "save": "report.save",
     "save_all": "report.save",
     "simulate_cohort": "simulate.cohort",
     "skpcr": "methods.skpcr",
+    "split_half": "methods.meta",
 }
 __all__ = list(_HOMES)
 

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
@@ -12,6 +13,10 @@ import pytest
 from scipy import stats
 
 import cwas_dask as cw
+from cwas_dask.cohort.records import Subject
+from cwas_dask.cohort.writer import WriteOptions, fill_store
+from cwas_dask.io.location import Location
+from cwas_dask.io.runs import Run
 
 SHARED = Path(__file__).parents[2] / "shared"
 AFFINE = np.array([[-4.0, 0, 0, 20], [0, 4, 0, -16], [0, 0, 4, -8], [0, 0, 0, 1]])
@@ -65,6 +70,15 @@ def write_volumes(folder, series, mask):
 def volume_cohort(folder, series, mask, **options):
     scans, mask_file = write_volumes(folder, series, mask)
     return cw.ingest(scans, folder / "cohort.zarr", mask=mask_file, progress=False, **options)
+
+
+def cohort_in_memory(store, space, subjects, scan):
+    """A store filled from `scan(subject number)`, with no files of scans on the way."""
+    place, reader = Location.of(store), SimpleNamespace(space=space, read=lambda run: scan(int(run.subject[4:])))
+    frames = len(scan(0))
+    everyone = [Subject(name, (Run(name, (place,)),), frames, "", None) for name in ids(subjects)]
+    fill_store(place, reader, everyone, {"tolerance": 0, "matrices": None}, {}, WriteOptions(progress=False))
+    return cw.open_cohort(store)
 
 
 def reference_study(reference, folder):

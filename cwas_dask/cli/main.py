@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cwas_dask.cli import cohorts, demo, methods, plan, results
+from cwas_dask.cli import bwas, cohorts, demo, methods, plan, results
 from cwas_dask.cli.study import with_groups
 from cwas_dask.errors import CwasWarning, InputError
 from cwas_dask.io.retry import redact
@@ -27,6 +27,9 @@ for command in (
     methods.mdmr,
     methods.lskm,
     methods.aspu,
+    bwas.bwas,
+    methods.bwas_voxel,
+    bwas.power,
     results.follow_up,
     results.meta,
 ):

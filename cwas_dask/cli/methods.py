@@ -18,20 +18,20 @@ Kernel = Annotated[
         help="linear (the default), polynomial(DEGREE), sigmoid or gaussian; repeat for an omnibus test.",
     ),
 ]
-_METHODS = ("skpcr", "mdmr", "lskm", "aspu")
+_METHODS = ("skpcr", "mdmr", "lskm", "aspu", "bwas-voxel")
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions(o.ClusterOptions):
     out: o.Out
     permutations: o.Permutations = 2000
-    random_state: Annotated[int, Option(metavar="N", help="The seed of the permutations.")] = 0
+    random_state: o.RandomState = 0
     seed_mask: o.SeedMask = None
-    target_mask: Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Use only these targets.")] = None
+    target_mask: o.TargetMask = None
     cluster_p: Annotated[float | None, Option(metavar="P", help="Forms clusters.  [default: 0.001]")] = None
-    each_phenotype: Annotated[bool, Option("--each-phenotype", help="Correct each phenotype alone.")] = False
-    atlas: Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Labels the clusters.")] = None
-    atlas_labels: Annotated[str | None, Option(metavar="FILE", help="The atlas's numbers and names.")] = None
+    each_phenotype: o.EachPhenotype = False
+    atlas: o.Atlas = None
+    atlas_labels: o.AtlasLabels = None
     also: Annotated[list[str] | None, Option(metavar="METHOD", help="Run this too, into DIR/METHOD.")] = None
     workers: o.Workers = None
     memory: o.Memory = None
@@ -47,7 +47,9 @@ class RunOptions(o.ClusterOptions):
         with self.connected(self.workers):
             results: dict[Any, Any] = {
                 folder: cw.correct(
-                    getattr(cw, name)(cohort, design, **own, **{key: getattr(self, key) for key in common}),
+                    getattr(cw, name.replace("-", "_"))(
+                        cohort, design, **own, **{key: getattr(self, key) for key in common}
+                    ),
                     cluster_p=self.cluster_p,
                     across_phenotypes=not self.each_phenotype,
                 )
@@ -106,3 +108,8 @@ def aspu(
 ) -> None:
     """Adaptive sum of powered scores."""
     run.run("aspu", cw.open_cohort(store), design, powers=powers)
+
+
+def bwas_voxel(store: o.Store, design: DesignOptions, run: RunOptions, components: o.Components = None) -> None:
+    """Regression on each node's principal components, with a likelihood-ratio test."""
+    run.run("bwas-voxel", cw.open_cohort(store), design, components=components)

@@ -18,6 +18,11 @@ SeedMask = Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Test
 Workers = Annotated[int | None, Option(metavar="N", help="Local workers.  [default: one per core]")]
 Memory = Annotated[str | None, Option(metavar="SIZE", help="Memory per worker, such as 4GB.")]
 Permutations = Annotated[int, Option(metavar="M", help="The smallest p-value is 1/(M+1).")]
+RandomState = Annotated[int, Option(metavar="N", help="The seed of the permutations.")]
+TargetMask = Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Use only these targets.")]
+EachPhenotype = Annotated[bool, Option("--each-phenotype", help="Correct each phenotype alone.")]
+Atlas = Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Labels the clusters.")]
+AtlasLabels = Annotated[str | None, Option(metavar="FILE", help="The atlas's numbers and names.")]
 Components = Annotated[int | None, Option(metavar="K", help="The most components to use.")]
 Solver = Annotated[str | None, Option(metavar="exact|streaming", help="[default: streaming above 3,000 subjects]")]
 

@@ -16,13 +16,21 @@ def meta(
     results: Annotated[list[str], Argument(metavar="RESULTS...", help="The sites' output folders.")],
     out: o.Out,
     method: Annotated[str, Option(metavar="fisher|stouffer")] = "fisher",
+    variable: Annotated[str, Option(metavar="NAME", help="The p-values to combine.")] = "p",
+    splits: Annotated[int, Option(metavar="N", help="Random halvings of the sites, for reproducibility.")] = 0,
     dice_variable: Annotated[str, Option(metavar="NAME", help="The p map to threshold for overlap.")] = "p",
     dice_level: Annotated[float, Option(metavar="P", help="Its threshold.")] = 0.001,
     dice_mask: Annotated[list[str] | None, Option(metavar="FILE", help="A further binary map to compare.")] = None,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Combine sites' p-values, and measure their Dice overlap."""
-    combined = cw.correct(cw.meta(results, method=method))
+    combined = cw.correct(cw.meta(results, method=method, variable=variable))
+    if splits:
+        halves = cw.split_half(results, variable=variable, splits=splits)
+        combined = combined.assign(split_half=(("split", "threshold"), halves.values)).assign_coords(
+            threshold=halves.columns.values
+        )
+        print("Mean split-half overlap: " + ", ".join(f"{mean:.2f} at z > {z:g}" for z, mean in halves.mean().items()))
     overlap = cw.dice(results, variable=dice_variable, level=dice_level, masks=dice_mask or ())
     names = overlap.index.to_numpy(object)
     saved = cw.save(

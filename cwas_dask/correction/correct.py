@@ -35,7 +35,9 @@ def correct(result: xr.Dataset, *, cluster_p: float | None = None, across_phenot
         and each node's ``cluster`` (from 1, the largest; 0 for none). A result that has no nulls, such as a
         meta-analysis, gets ``p_fdr`` and ``p_bonferroni``.
     """
-    if "p" not in check_result(result):
+    if check_result(result).attrs["method"] == "bwas":  # its peaks and clusters are corrected as they are found
+        return result
+    if "p" not in result:
         raise InputError("This result is descriptive and has no p-values. Save it as it is.")
     if "p_fdr" in result:
         raise InputError("This result is already corrected. Correct the one that the method returned.")

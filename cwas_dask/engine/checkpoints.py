@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
-import numpy as np
 import xarray as xr
 from dask.core import flatten
 from dask.optimization import cull
@@ -27,8 +26,8 @@ from cwas_dask.version import __version__
 logger = logging.getLogger("cwas_dask")
 
 
-def _keep_block(shelf: Shelf, work: Work, reduced: np.ndarray | None = None) -> Shelved:
-    return shelf.put(work.seeds, run_block(work, reduced))
+def _keep_block(shelf: Shelf, work: Work, *inputs: Any) -> Shelved:
+    return shelf.put(work.seeds, run_block(work, *inputs))
 
 
 class Checkpoints:
@@ -46,11 +45,11 @@ class Checkpoints:
     @property
     def resources(self) -> Resources | None:
         """What the blocks were planned for; None if there are none."""
-        return max((work.plan.resources for work in self._work.values()), key=lambda r: r.memory, default=None)
+        return max((work.resources for work in self._work.values()), key=lambda r: r.memory, default=None)
 
     def check_stores(self) -> None:
         client = active_client()
-        for store in {work.job.reduction.scope.store.location for work in self._work.values()}:
+        for store in {work.scope.store.location for work in self._work.values()}:
             if client and (blind := blind_workers(client, [store / ROOT])):
                 raise InputError(
                     f"{store}: the workers {listing(blind, 3)} cannot read this store. Put it where they can, such as "
@@ -69,7 +68,9 @@ class Checkpoints:
         for job, keys in by_job.items():
             shelf = Shelf(self._folder / digest(__version__, job.key))
             blocks = [self._work[key].seeds for key in keys]
-            for key, found, cached in zip(keys, shelf.find(blocks), job.cached(blocks), strict=True):
+            for key, found, cached in zip(
+                keys, shelf.find(blocks, exact=not self._work[keys[0]].by_seed), job.cached(blocks), strict=True
+            ):
                 if found:
                     self._done[key] = found
                     continue
@@ -80,14 +81,14 @@ class Checkpoints:
                 waiting[kept] = key, shelf
         if self._done:
             logger.info(f"Resuming: {len(self._done):,} of {len(self._work):,} blocks are already done.")
-        total, resources = sum(len(self._work[key].seeds) for key, _ in waiting.values()), self.resources
+        total, resources = sum(self._work[key].size for key, _ in waiting.values()), self.resources
         at_once = resources.workers * resources.threads if resources else 1
-        with progress_bar("Testing nodes", total, show=progress, at_once=at_once) as advance:
+        with progress_bar("Testing", total, show=progress, at_once=at_once) as advance:
 
             def finished(kept: Any, block: Any) -> None:
                 key, shelf = waiting[kept]
                 self._done[key] = shelf.put(self._work[key].seeds, block) if relay else block
-                advance(len(self._work[key].seeds))
+                advance(self._work[key].size)
 
             if waiting:
                 compute_each(cull(graph, list(waiting))[0], list(waiting), finished)

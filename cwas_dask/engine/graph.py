@@ -4,13 +4,14 @@ A block's task reads its own tiles from the store. If series were Dask dependenc
 every chunk, and the cluster would have to hold the cohort.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
@@ -111,24 +112,71 @@ class Work:
     job: Job
     plan: Plan
     seeds: np.ndarray
+    by_seed = True  # its arrays have a row per seed, so they can serve blocks that are cut differently
+
+    @property
+    def scope(self) -> Scope:
+        return self.job.reduction.scope
+
+    @property
+    def size(self) -> int:
+        return len(self.seeds)
+
+    @property
+    def resources(self) -> Resources:
+        return self.plan.resources
+
+    def run(self, reduced: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        arrays = self.job(Block(self.seeds, self.job.reduction, self.plan.width, reduced))
+        return {
+            f"{name}.{part}": np.asarray(arrays[name], output.dtype)[..., draws]
+            for name, output in self.job.outputs.items()
+            for part, draws in enumerate(output.draw_slices())
+        }
 
 
-def run_block(work: Work, reduced: np.ndarray | None = None) -> dict[str, np.ndarray]:
+class WholeJob(Protocol):
+    """Turns a block of seeds, or of subjects, into arrays that describe the block as a whole."""
+
+    @property
+    def scope(self) -> Scope: ...
+    @property
+    def key(self) -> str: ...
+    def cached(self, blocks: list[np.ndarray]) -> list[bool]: ...
+    @property
+    def __call__(self) -> Callable[..., dict[str, np.ndarray]]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class WholeWork:
+    """One block of a `WholeJob`. The job is called with the block, `arguments`, and the task's input if it has one."""
+
+    job: WholeJob
+    resources: Resources
+    seeds: np.ndarray
+    size: int  # its share of the progress bar
+    arguments: tuple[Any, ...] = ()
+    by_seed = False
+
+    @property
+    def scope(self) -> Scope:
+        return self.job.scope
+
+    def run(self, *inputs: Any) -> dict[str, np.ndarray]:
+        return self.job(self.seeds, *self.arguments, *inputs)
+
+
+def run_block(work: Work | WholeWork, *inputs: Any) -> dict[str, np.ndarray]:
     """A block's outputs, by the names that `take_part` asks for."""
     with one_thread():
-        arrays = work.job(Block(work.seeds, work.job.reduction, work.plan.width, reduced))
-    return {
-        f"{name}.{part}": np.asarray(arrays[name], output.dtype)[..., draws]
-        for name, output in work.job.outputs.items()
-        for part, draws in enumerate(output.draw_slices())
-    }
+        return work.run(*inputs)
 
 
 def runs(task: Any, function: Any) -> bool:
     return isinstance(task, Task) and task.func is function
 
 
-def work_of(graph: Mapping[Any, Any]) -> dict[Any, Work]:
+def work_of(graph: Mapping[Any, Any]) -> dict[Any, Any]:
     return {key: task.args[0] for key, task in graph.items() if runs(task, run_block)}
 
 
@@ -180,6 +228,24 @@ def map_seeds(job: Job, seeds: np.ndarray, resources: Resources) -> dict[str, xr
         array = da.Array(HighLevelGraph(layers, dependencies), array_name, chunks, dtype=output.dtype)
         variables[name] = xr.Variable(("node", *output.sizes), array)
     return variables
+
+
+def map_blocks(works: Sequence[WholeWork], names: Sequence[str], *inputs: Delayed) -> dict[str, list[Delayed]]:
+    """For each name, that array of every block. The job's key must cover its `inputs`."""
+    cut = [(work.seeds, work.arguments) for work in works]
+    token = digest(works[0].job.key, str(works[0].scope.store.location), cut)
+    tasks = {}
+    for index, work in enumerate(works):
+        key = (f"block-{token}", index)
+        tasks[key] = Task(key, run_block, work, *(TaskRef(each.key) for each in inputs))
+    blocks = Delayed(key, HighLevelGraph.from_collections(key[0], tasks, inputs), layer=key[0])
+    parts = {}
+    for name in names:
+        layer = f"{name}-{token}"
+        own = {(layer, key[1]): Task((layer, key[1]), take_part, TaskRef(key), name) for key in tasks}
+        graph = HighLevelGraph.from_collections(layer, own, [blocks])
+        parts[name] = [Delayed(part, graph, layer=layer) for part in own]
+    return parts
 
 
 def _parts(array_name: str, name: str, output: Output, blocks: list[Any]) -> Iterator[tuple[Any, Task]]:

@@ -49,7 +49,14 @@ def stream_need(scope: Scope, width: int, slots: int | None = None) -> Need:
     return Need(reading, 4 * int(frames.sum() + frames.max() * readers + len(frames) * (slots or width)))
 
 
-def make_plan(scope: Scope, seeds: int, resources: Resources, reducing: Callable[[int], Need], testing: Need) -> Plan:
+def make_plan(
+    scope: Scope,
+    seeds: int,
+    resources: Resources,
+    reducing: Callable[[int], Need],
+    testing: Need,
+    blocks_per_thread: int = _BLOCKS_PER_THREAD,
+) -> Plan:
     """The widest tiles, and then the largest useful blocks, that fit. Blocks are whole panels of seeds.
 
     `reducing(width)` is held while tiles stream, and `testing` after their buffers are freed.
@@ -57,12 +64,12 @@ def make_plan(scope: Scope, seeds: int, resources: Resources, reducing: Callable
     budget = (int(resources.memory * _USABLE_SHARE) - _IDLE_WORKER) // resources.threads
     threads = resources.workers * resources.threads
     panels = -(-seeds // SEED_PANEL)
-    size = max(_SMALL_BLOCK, min(_AMPLE_BLOCK, seeds / (2 * threads)), seeds / (threads * _BLOCKS_PER_THREAD))
+    size = max(_SMALL_BLOCK, min(_AMPLE_BLOCK, seeds / (2 * threads)), seeds / (threads * blocks_per_thread))
     wanted = min(panels, int(np.ceil(size / SEED_PANEL)))
     needs = {width: (reducing(width), testing) for width in _WIDTHS}
 
     def fitting(width: int) -> int:
-        return min(wanted, *((budget - need.fixed) // (need.per_seed * SEED_PANEL) for need in needs[width]))
+        return min(wanted, *((budget - need.fixed) // max(need.per_seed * SEED_PANEL, 1) for need in needs[width]))
 
     def merit(width: int) -> float:
         """Seeds served by one pass over the store."""

@@ -17,6 +17,7 @@ from cwas_dask.space.space import Space, renumber
 FORMAT = "cwas_dask.result"
 FORMAT_VERSION = 1
 RESULT = "result.zarr"
+TABLES = "tables"  # a lazy scalar that holds DataFrames of lengths not yet known
 
 
 def node_coordinates(space: Space, nodes: np.ndarray, dim: str = "node") -> dict[str, Any]:

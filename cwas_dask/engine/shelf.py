@@ -22,6 +22,10 @@ class DamagedPiece(InputError):
     """A finished piece cannot be read back."""
 
 
+def _name(seeds: np.ndarray) -> str:
+    return f"{seeds[0]}-{seeds[-1]}-{digest(seeds)[:8]}"
+
+
 def _encode(array: np.ndarray) -> bytes:
     buffer = io.BytesIO()
     np.save(buffer, array, allow_pickle=False)
@@ -43,8 +47,8 @@ class Shelved:
     """Some seeds' arrays, read when indexed by name."""
 
     folder: Location
-    pieces: tuple[tuple[str, np.ndarray], ...]  # a piece, and the rows wanted from it
-    order: np.ndarray  # puts those rows in the seeds' order
+    pieces: tuple[tuple[str, np.ndarray | slice], ...]  # a piece, and the rows wanted from it
+    order: np.ndarray | None = None  # puts those rows in the seeds' order
 
     def __getitem__(self, name: str) -> np.ndarray:
         parts = [_read(self.folder, piece, f"/{name}")[rows] for piece, rows in self.pieces]
@@ -56,16 +60,20 @@ class Shelf:
     folder: Location
 
     def put(self, seeds: np.ndarray, arrays: Mapping[str, np.ndarray]) -> Shelved:
-        piece = f"{seeds[0]}-{seeds[-1]}-{digest(seeds)[:8]}"
+        piece = _name(seeds)
         for name, array in arrays.items():
             (self.folder / f"{piece}/{name}").write(_encode(array))
         (self.folder / (piece + _MARKER)).write(_encode(seeds))
-        rows = np.arange(len(seeds))
-        return Shelved(self.folder, ((piece, rows),), rows)
+        return self._whole(seeds)
 
-    def find(self, blocks: Sequence[np.ndarray]) -> list[Shelved | None]:
-        """For each block of ascending seeds, its arrays if all its seeds are here."""
+    def _whole(self, seeds: np.ndarray) -> Shelved:
+        return Shelved(self.folder, ((_name(seeds), slice(None)),))
+
+    def find(self, blocks: Sequence[np.ndarray], *, exact: bool = False) -> list[Shelved | None]:
+        """For each block of ascending seeds, its arrays if all its seeds are here; if `exact`, in one piece."""
         pieces = [name.removesuffix(_MARKER) for name in self.folder.names() if name.endswith(_MARKER)]
+        if exact:
+            return [self._whole(seeds) if _name(seeds) in pieces else None for seeds in blocks]
         return [self._cover(seeds, pieces) for seeds in blocks]
 
     def _cover(self, seeds: np.ndarray, pieces: Sequence[str]) -> Shelved | None:

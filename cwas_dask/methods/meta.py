@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import special
 
 from cwas_dask.engine.results import node_coordinates, open_result, provenance_of, result_attributes, space_of
-from cwas_dask.errors import InputError, check_choice, counted, suggestion, warn
+from cwas_dask.errors import InputError, check_choice, check_count, counted, suggestion, warn
 from cwas_dask.io.location import Location, Pathlike
 from cwas_dask.io.node_maps import Mask, select_nodes
 from cwas_dask.keys import digest
@@ -52,6 +52,12 @@ def _common(results: Sequence[Result]) -> tuple[list[str], list[xr.Dataset]]:
     return names, [result.isel(node=index.get_indexer(common)) for result, index in zip(opened, indexes, strict=True)]
 
 
+def _map(name: str, site: xr.Dataset, variable: str) -> xr.Variable:
+    if variable not in site or set(site[variable].dims) - {"node", "phenotype"}:
+        raise InputError(f"{name}: it has no map {variable!r}. {suggestion(variable, list(map(str, site)))}")
+    return site[variable].variable
+
+
 def _same_place(one: Space, other: Space) -> bool:
     if one.kind != other.kind or any(one.geometry.get(k) != other.geometry.get(k) for k in ("shape", "vertices")):
         return False
@@ -60,12 +66,12 @@ def _same_place(one: Space, other: Space) -> bool:
     return bool(np.allclose(one.geometry.get("affine", 0), other.geometry.get("affine", 0), atol=1e-2))
 
 
-def meta(results: Sequence[Result], *, method: str = "fisher") -> xr.Dataset:
+def meta(results: Sequence[Result], *, method: str = "fisher", variable: str = "p") -> xr.Dataset:
     """Combine the p-values of independent sites, node by node. Pass the outcome to `correct` and `save`.
 
     `results` are Datasets or output folders. `method` is ``"fisher"``, or ``"stouffer"``, which weights each site
     by the square root of its number of subjects. The tests have no direction, so sites may agree that a node
-    differs while their effects are opposite.
+    differs while their effects are opposite. `variable` names the p-values to combine.
     """
     check_choice("method", method, ("fisher", "stouffer"))
     if isinstance(results, str | xr.Dataset) or len(results) < 2:
@@ -80,7 +86,7 @@ def meta(results: Sequence[Result], *, method: str = "fisher") -> xr.Dataset:
                 "Combine results from separate samples."
             )
     sizes = [record.get("subjects", len(record.get("subjects_used", ()))) for record in records]
-    p = [site.p.variable.transpose("node", ...) for site in sites]
+    p = [_map(name, site, variable).transpose("node", ...) for name, site in zip(names, sites, strict=True)]
     if method == "fisher":
         statistic = sum(-2 * np.log(each.clip(1e-300)) for each in p)
         combined = special.chdtrc(2 * len(p), statistic)
@@ -92,13 +98,13 @@ def meta(results: Sequence[Result], *, method: str = "fisher") -> xr.Dataset:
         combined = special.ndtr(-statistic)
     space, keys = space_of(sites[0]), [site.attrs["key"] for site in sites]
     described = [{"result": name, "key": key, "subjects": n} for name, key, n in zip(names, keys, sizes, strict=True)]
-    provenance = {"options": {"method": method}, "subjects": sum(sizes), "sites": described}
+    provenance = {"options": {"method": method, "variable": variable}, "subjects": sum(sizes), "sites": described}
     coords = node_coordinates(space, np.arange(len(space)))
     coords |= {"phenotype": sites[0].phenotype.values} if "phenotype" in sites[0].dims else {}
     return xr.Dataset(
         {"statistic": statistic, "p": combined},
         coords,
-        result_attributes("meta", space, digest(method, keys), provenance),
+        result_attributes("meta", space, digest(method, variable, keys), provenance),
     )
 
 
@@ -115,9 +121,7 @@ def dice(
     names, sites = _common(results)
     maps: dict[str, np.ndarray] = {}
     for name, site in zip(names, sites, strict=True):
-        if variable not in site or set(site[variable].dims) - {"node", "phenotype"}:
-            raise InputError(f"{name}: it has no map {variable!r}. {suggestion(variable, list(map(str, site)))}")
-        found = site[variable].transpose(..., "node").values <= level
+        found = _map(name, site, variable).transpose(..., "node").values <= level
         labels = [f"{name}: {each}" for each in site.phenotype.values] if found.ndim > 1 else [name]
         maps |= dict(zip(labels, np.atleast_2d(found), strict=True))
     space = space_of(sites[0])
@@ -127,3 +131,29 @@ def dice(
     matrix = np.array(list(maps.values()), float)
     totals = matrix.sum(axis=1) + matrix.sum(axis=1)[:, None]
     return pd.DataFrame(2 * matrix @ matrix.T / np.where(totals > 0, totals, np.nan), list(maps), list(maps))
+
+
+def split_half(
+    results: Sequence[Result], *, variable: str = "p", splits: int = 1000, random_state: int = 0
+) -> pd.DataFrame:
+    """Reproducibility over sites, as in Gong et al. (2018): the Dice overlap of two halves' Fisher maps.
+
+    Returns a row per random split of the sites, and a column for each threshold z of 3, 3.5 and 4. Where neither
+    half passes a threshold, the overlap is NaN.
+    """
+    names, sites = _common(results)
+    if len(sites) < 2 or "phenotype" in sites[0].dims:
+        raise InputError("Split-half reproducibility needs two sites or more, with one phenotype each.")
+    terms = np.array(
+        [-2 * np.log(_map(*site, variable).values.clip(1e-300)) for site in zip(names, sites, strict=True)]
+    )
+    rng, heights = np.random.default_rng(check_count("random_state", random_state, 0)), np.array([3, 3.5, 4])
+    overlaps = np.empty((check_count("splits", splits, 1), len(heights)))
+    for overlap in overlaps:
+        halves = np.array_split(rng.permutation(len(sites)), 2)
+        a, b = (
+            terms[half].sum(axis=0) > special.chdtri(2 * len(half), special.ndtr(-heights))[:, None] for half in halves
+        )
+        total = a.sum(axis=1) + b.sum(axis=1)
+        overlap[:] = 2 * (a & b).sum(axis=1) / np.where(total > 0, total, np.nan)
+    return pd.DataFrame(overlaps, columns=pd.Index(heights, name="z"))

@@ -22,15 +22,20 @@ def _is_p(name: str) -> bool:
     return name == "p" or name.startswith("p_")
 
 
+def file_prefixes(labels: np.ndarray) -> list[str]:
+    """Users' names made safe and distinct, to begin file names."""
+    names = [re.sub(r"[^\w.-]+", "_", label).strip("._")[:60] for label in labels]
+    if len({name.casefold() for name in names} - {""}) < len(names):
+        return [f"{at + 1}_{name}_" for at, name in enumerate(names)]
+    return [f"{name}_" for name in names]
+
+
 def map_files(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
     """File names and contents. Where no node was tested, p maps hold 1 and the others 0."""
     space = space_of(result)
     parts = {"": result}
     for dim in {"phenotype", "contrast"}.intersection(result.dims):
-        names = [re.sub(r"[^\w.-]+", "_", name).strip("._")[:60] for name in result[dim].values]
-        if len({name.casefold() for name in names} - {""}) < len(names):
-            names = [f"{at + 1}_{name}" for at, name in enumerate(names)]
-        parts = {f"{name}_": result.isel({dim: at}) for at, name in enumerate(names)}
+        parts = {prefix: result.isel({dim: at}) for at, prefix in enumerate(file_prefixes(result[dim].values))}
     for prefix, part in parts.items():
         maps = {str(name): array.values for name, array in part.data_vars.items() if array.dims == ("node",)}
         if space.kind == "regions":

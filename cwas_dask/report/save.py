@@ -12,7 +12,7 @@ import xarray as xr
 from cwas_dask.engine.checkpoints import Checkpoints
 from cwas_dask.engine.client import scheduler_for
 from cwas_dask.engine.graph import DRAW
-from cwas_dask.engine.results import RESULT, check_result, open_result
+from cwas_dask.engine.results import RESULT, TABLES, check_result, open_result
 from cwas_dask.errors import InputError
 from cwas_dask.io.lease import LEASE, lease
 from cwas_dask.io.location import Location, Pathlike
@@ -20,6 +20,7 @@ from cwas_dask.io.workers import active_client, blind_workers
 from cwas_dask.keys import digest
 from cwas_dask.report.clusters import Atlas, cluster_table, node_labels
 from cwas_dask.report.folder import WORK, check_folder, write_folder
+from cwas_dask.report.links import LINK_FILES, link_files, unboxed
 from cwas_dask.report.maps import map_files
 from cwas_dask.report.tables import tsv_bytes
 
@@ -94,6 +95,8 @@ def _files(result: xr.Dataset, labels: np.ndarray | None) -> Iterator[tuple[str,
     yield from map_files(result)
     if "cluster" in result:
         yield "clusters.tsv", tsv_bytes(cluster_table(result, labels))
+    if "link" in result.dims:
+        yield from link_files(result, labels)
     if "dice" in result:
         table = pd.DataFrame(result.dice.values, result["map"].values, result["map"].values)
         yield "dice.tsv", tsv_bytes(table.reset_index(names="map"))
@@ -101,12 +104,12 @@ def _files(result: xr.Dataset, labels: np.ndarray | None) -> Iterator[tuple[str,
 
 def _file_names(result: xr.Dataset) -> list[str]:
     """The files that a result will have, learnt from a stand-in that takes no computing."""
-    one = result.isel(node=[0])
+    one = result.isel(node=[0]).drop_vars(TABLES, errors="ignore").drop_dims(["link", "fc_cluster"], errors="ignore")
     ones = {name: (array.dims, np.ones(array.shape, array.dtype)) for name, array in one.items()}
-    return [name for name, _ in _files(one.assign(ones), None)]
+    return [name for name, _ in _files(one.assign(ones), None)] + [*LINK_FILES] * (result.attrs["method"] == "bwas")
 
 
 def _load_all_but_nulls(result: xr.Dataset) -> xr.Dataset:
     nulls = [name for name, array in result.data_vars.items() if DRAW in array.dims]
-    loaded = result.drop_vars(nulls).compute()
+    loaded = unboxed(result.drop_vars(nulls).compute())
     return loaded.assign({name: result[name].variable.chunk(_NULL_CHUNKS) for name in nulls})

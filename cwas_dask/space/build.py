@@ -22,12 +22,14 @@ class Mesh:
         return sparse.csr_array(edges + edges.T)
 
 
-def grid_neighbours(voxels: np.ndarray) -> np.ndarray:
-    """Positions of the six face neighbours of each of `voxels` (node, 3)."""
+_FACES = np.concatenate([-np.eye(3, dtype=int), np.eye(3, dtype=int)])
+
+
+def grid_neighbours(voxels: np.ndarray, steps: np.ndarray = _FACES) -> np.ndarray:
+    """Positions of the neighbours of each of `voxels` (node, 3): by default, the six across its faces."""
     padded = voxels + 1
     grid = np.full(padded.max(axis=0) + 2, -1, np.int32)
     grid[tuple(padded.T)] = np.arange(len(voxels))
-    steps = np.concatenate([-np.eye(3, dtype=int), np.eye(3, dtype=int)])
     return np.stack([grid[tuple((padded + step).T)] for step in steps], axis=1)
 
 

@@ -4,7 +4,6 @@ import pickle
 import shutil
 import threading
 import time
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,31 +11,19 @@ import psutil
 
 import cwas_dask as cw
 from cwas_dask.cohort.imagined import imagined_store
-from cwas_dask.cohort.records import Subject
-from cwas_dask.cohort.writer import WriteOptions, fill_store
 from cwas_dask.engine.client import Resources, local_client
-from cwas_dask.io.location import Location
-from cwas_dask.io.runs import Run
-from cwas_dask.space.space import Space
+from tests import support
 from tests.benchmarks import measure
 
 
-@dataclass
-class Noise:
-    space: Space
-    frames: int
-
-    def read(self, run):
-        return np.random.default_rng(int(run.subject)).random((self.frames, len(self.space)), np.float32)
-
-
 def noise_cohort(folder, subjects, nodes, frames, kind):
+    def noise(subject):
+        return np.random.default_rng(subject).random((frames, nodes), np.float32)
+
     with imagined_store(4, nodes, 4, kind) as store:
-        reader = Noise(store.space, frames)
-    place = Location.of(folder / f"noise-{subjects}x{nodes}x{frames}.zarr")
-    everyone = [Subject(str(n), (Run(str(n), (place,)),), frames, "", None) for n in range(subjects)]
-    fill_store(place, reader, everyone, {"tolerance": 0, "matrices": None}, {}, WriteOptions(progress=False))
-    return cw.open_cohort(place.url)
+        return support.cohort_in_memory(
+            folder / f"noise-{subjects}x{nodes}x{frames}.zarr", store.space, subjects, noise
+        )
 
 
 def run(cohort, seeds, workers, memory, folder):

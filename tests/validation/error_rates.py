@@ -28,6 +28,7 @@ METHODS = {
     "MDMR": (cw.mdmr, {}),
     "LSKM": (cw.lskm, {"kernel": "gaussian"}),
     "aSPU": (cw.aspu, {}),
+    "voxel-based BWAS": (cw.bwas_voxel, {}),
 }
 FAMILY = {"family": "family", "zygosity": "zygosity"}
 # A row's method, whether subjects are related, whether the phenotype has three levels, and its blocks.

@@ -4,34 +4,18 @@ python -m tests.validation.streaming
 """
 
 import tempfile
-from dataclasses import dataclass
 
 import dask
 import numpy as np
 import pandas as pd
 
 import cwas_dask as cw
-from cwas_dask.cohort.records import Subject
-from cwas_dask.cohort.writer import WriteOptions, fill_store
-from cwas_dask.io.location import Location
-from cwas_dask.io.runs import Run
 from cwas_dask.simulate.signals import MODES, NETWORKS, Brain
 from cwas_dask.space.build import volume_space
-from cwas_dask.space.space import Space
+from tests import support
 
 SUBJECTS, FRAMES, NULLS = 2000, 40, 40
 SHARES = (0.1, 0.15, 0.2, 0.3)  # each phenotype's correlation with the trait that drives connectivity
-
-
-@dataclass
-class Scans:
-    space: Space
-    brain: Brain
-    coupling: np.ndarray
-
-    def read(self, run):
-        rng = np.random.default_rng([1, int(run.subject)])
-        return self.brain.scan(rng, FRAMES, rng.standard_normal((NETWORKS, 1 + MODES)), self.coupling[int(run.subject)])
 
 
 def main():
@@ -43,10 +27,13 @@ def main():
     )
     phenotypes = phenotypes.add_prefix("y")
     design = cw.Design(phenotypes.assign(participant_id=range(SUBJECTS)), test=list(phenotypes))
+
+    def scan(subject):
+        own = np.random.default_rng([1, subject])
+        return brain.scan(own, FRAMES, own.standard_normal((NETWORKS, 1 + MODES)), np.tanh(0.3 * trait[subject]))
+
     with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="threads"):
-        place, reader = Location.of(folder), Scans(volume_space(mask, np.eye(4)), brain, np.tanh(0.3 * trait))
-        everyone = [Subject(str(n), (Run(str(n), (place,)),), FRAMES, "", None) for n in range(SUBJECTS)]
-        fill_store(place, reader, everyone, {"tolerance": 0, "matrices": None}, {}, WriteOptions(progress=False))
+        support.cohort_in_memory(folder, volume_space(mask, np.eye(4)), SUBJECTS, scan)
         for solver in ("exact", "streaming"):
             result = cw.skpcr(
                 cw.open_cohort(folder), design, permutations=199, solver=solver, seed_mask=brain.blobs > 0, cache=False

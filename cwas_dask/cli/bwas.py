@@ -1,0 +1,77 @@
+"""`cwas bwas` and `cwas power`."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+import cwas_dask as cw
+from cwas_dask.cli import options as o
+from cwas_dask.cli.study import DesignOptions
+from cwas_dask.errors import counted
+from cwas_dask.io.retry import redact
+
+
+def bwas(
+    store: o.Store,
+    design: DesignOptions,
+    out: o.Out,
+    cdt: Annotated[float, Option(metavar="Z", help="Links with |z| from here on are kept and clustered.")] = 5.0,
+    permutations: Annotated[int, Option(metavar="M", help="Add permutation p-values.")] = 0,
+    random_state: o.RandomState = 0,
+    fwhm: Annotated[float | None, Option(metavar="MM", help="The smoothness.  [default: estimated]")] = None,
+    search_region: Annotated[str, Option(metavar="mask|ball")] = "mask",
+    clustering: Annotated[str, Option(metavar="connected|paired")] = "connected",
+    each_phenotype: o.EachPhenotype = False,
+    seed_mask: o.SeedMask = None,
+    target_mask: o.TargetMask = None,
+    atlas: o.Atlas = None,
+    atlas_labels: o.AtlasLabels = None,
+    workers: o.Workers = None,
+    memory: o.Memory = None,
+    remote: o.ClusterOptions = o.LOCAL,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """A linear model on every link, with peak and FC-cluster inference."""
+    from cwas_dask.engine.results import provenance_of
+    from cwas_dask.report.links import significant
+
+    with remote.connected(workers):
+        result = cw.bwas(
+            cw.open_cohort(store),
+            design.design(),
+            cdt=cdt,
+            permutations=permutations,
+            random_state=random_state,
+            fwhm=fwhm,
+            search_region=search_region,
+            clustering=clustering,
+            across_phenotypes=not each_phenotype,
+            seed_mask=seed_mask,
+            target_mask=target_mask,
+            workers=workers,
+            memory=memory,
+        )
+        saved = cw.save(result, out, atlas=atlas, atlas_labels=atlas_labels, overwrite=overwrite)
+    for contrast, facts in provenance_of(saved)["inference"].items():
+        peak = f"{min(facts['peak_thresholds'].values()):.2f} ({facts['peak_method']})"
+        print(f"{contrast}; FWHM {facts['fwhm_mm']:.1f} mm; peak threshold {peak}.")
+    clusters, how = cw.fc_clusters(saved), "permutation" if permutations else "parametric"
+    peaks = int((saved["link_p_fwe_peak_permutation" if permutations else "link_p_fwe_peak"] <= 0.05).sum())
+    print(f"{counted(saved.sizes['link'], 'link')} with |z| >= {cdt:g}, in {counted(len(clusters), 'FC cluster')}.")
+    found = counted(len(significant(saved, clusters)), "FC cluster")
+    print(f"At FWE 0.05 ({how}): {counted(peaks, 'link')} and {found}.")
+    print(f"Results are in {redact(out)}")
+
+
+def power(
+    subjects: Annotated[int | None, Option(metavar="N")] = None,
+    effect: Annotated[float | None, Option(metavar="X", help="z/sqrt(n); about half of Cohen's d.")] = None,
+    power: Annotated[float | None, Option(metavar="SHARE", help="Such as 0.9.")] = None,
+    fwhm_voxels: Annotated[float | None, Option(metavar="X", help="The smoothness, in voxels.")] = None,
+    nodes: Annotated[int | None, Option(metavar="N", help="Voxels searched.  [default: 47636]")] = None,
+    alpha: Annotated[float, Option(metavar="P", help="The family-wise level.")] = 0.05,
+    pilot: Annotated[str | None, Option(metavar="DIR", help="A bwas result, for effect and smoothness.")] = None,
+) -> None:
+    """The power of bwas: give two of --subjects, --effect and --power."""
+    options: dict[str, Any] = dict(locals())
+    print(cw.power(**options))

@@ -1,0 +1,114 @@
+"""The link reduction: a linear model on every link, of which only those above a threshold are kept."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cwas_dask.design.draws import Drawn, Draws
+from cwas_dask.design.model import Model
+from cwas_dask.engine.client import Resources
+from cwas_dask.engine.graph import Uncached, WholeWork
+from cwas_dask.engine.plan import Need, make_plan, stream_need
+from cwas_dask.engine.tiles import Scope, stream_tiles
+from cwas_dask.errors import InputError
+from cwas_dask.keys import digest
+from cwas_dask.numerics.links import BINS, exceeding, project, r_to_z, tally, z_table, z_to_r
+from cwas_dask.numerics.simd import LANES
+
+LINK = np.dtype([("phenotype", "i2"), ("draw", "i4"), ("ends", "i4", 2), ("z", "f4")])
+MOST_LINKS = 20_000_000  # kept over all phenotypes and draws: 360 MB
+_DRAWS_AT_ONCE = 128
+
+
+@dataclass(frozen=True, eq=False)
+class LinkPass(Uncached):
+    """Each link belongs to one block: that of its seed or, if both ends are seeds, of the earlier."""
+
+    scope: Scope
+    seeds: np.ndarray
+    model: Model
+    draws: Draws | None
+    level: float  # the |z| from which links are kept
+    null_level: float  # and from which they are kept in the other draws
+
+    @property
+    def key(self) -> str:
+        drawn = self.draws.key if self.draws else self.model.key
+        return digest("links", self.scope.key, self.seeds, drawn, self.level, self.null_level)
+
+    def blocks(self, resources: Resources) -> list[WholeWork]:
+        # Later blocks have fewer links left to them, so it takes more blocks to balance the load.
+        plan = make_plan(self.scope, len(self.seeds), resources, self.need, Need(), blocks_per_thread=24)
+        return [
+            WholeWork(self, resources, block, len(block) * len(self.targets_of(block)), (plan.width,))
+            for block in np.split(self.seeds.astype(np.int32), plan.bounds[1:-1])
+        ]
+
+    def need(self, width: int) -> Need:
+        phenotypes, links = len(self.model.phenotypes), min(width, len(self.scope.targets)) * LANES
+        summaries = 3 * 8 * (BINS + 2) * len(self.scope.store.space) * phenotypes
+        drawn = self.draws.nbytes + 16 * _DRAWS_AT_ONCE * links if self.draws else 0
+        return stream_need(self.scope, width) + Need(summaries + drawn + 4 * links * (phenotypes + 8))
+
+    def targets_of(self, block: np.ndarray) -> np.ndarray:
+        """The targets that have any link in this block."""
+        targets = self.scope.targets
+        return targets[(targets > block[0]) | ~np.isin(targets, self.seeds) | ~np.isin(block, targets).all()]
+
+    def __call__(self, block: np.ndarray, width: int) -> dict[str, np.ndarray]:
+        nodes, phenotypes = len(self.scope.store.space), len(self.model.phenotypes)
+        is_seed, is_target = (np.isin(np.arange(nodes), some) for some in (self.seeds, self.scope.targets))
+        design = np.hstack([self.model.basis, *self.model.phenotypes.values()]).astype(np.float32)
+        table, drawn = z_table(self.model.residual_dof), self.draws.build() if self.draws else []
+        squares, histogram = np.zeros((phenotypes, nodes)), np.zeros((phenotypes, nodes, 2, BINS + 1), np.int32)
+        maxima = np.zeros((phenotypes, len(self.draws) if self.draws else 1), np.float32)
+        kept, count = [np.empty(0, LINK)], 0
+        scope = replace(self.scope, target_subset=self.targets_of(block))
+        for tile in stream_tiles(scope, block, width) if len(scope.targets) else ():
+            targets = scope.targets[tile.targets].astype(np.int32)
+            for group, low in enumerate(range(0, len(block), LANES)):
+                seeds = np.resize(block[low : low + LANES], LANES).astype(np.int32)
+                listed_twice = is_seed[targets, None] & is_target[seeds]
+                counted = ((targets[:, None] > seeds) | ~listed_twice) & (low + np.arange(LANES) < len(block))
+                if not counted.any():
+                    continue
+                z, counted = tile.z[group].reshape(len(design), -1), counted.ravel()
+                partial, scale = project(z, len(counted), design, self.model.basis.shape[1] - 1)
+                for phenotype, values in enumerate(partial):
+                    r_to_z(values, table)
+                    tally(values, counted, seeds, targets, self.level, squares[phenotype], histogram[phenotype])
+                    (links,) = np.nonzero(counted & (np.abs(values) >= np.float64(self.level)))
+                    found: list[tuple[np.ndarray, ...]] = [(np.zeros(len(links)), links, values[links])]
+                    if drawn:
+                        found += self._permuted(z, scale * counted, drawn[phenotype], maxima[phenotype])
+                    draws, links, heights = map(np.concatenate, zip(*found, strict=True))
+                    if len(links):
+                        kept.append(record := np.empty(len(links), LINK))
+                        record["phenotype"], record["draw"], record["z"] = phenotype, draws, heights
+                        record["ends"] = np.stack([seeds[links % LANES], targets[links // LANES]], axis=1)
+                        check_kept(count := count + len(links))
+        for phenotype, each in enumerate(drawn):
+            maxima[phenotype] = each.expand(maxima[phenotype, : each.distinct.shape[2]].copy())
+            r_to_z(maxima[phenotype], table)
+        return {"links": np.concatenate(kept), "squares": squares, "histogram": histogram, "maxima": maxima}
+
+    def _permuted(
+        self, z: np.ndarray, scale: np.ndarray, drawn: Drawn, maxima: np.ndarray
+    ) -> list[tuple[np.ndarray, ...]]:
+        """The links that reach the threshold in each distinct draw but the observed one; only their sign is kept."""
+        level, found = z_to_r(self.null_level, self.model.residual_dof), []
+        for low in range(0, drawn.distinct.shape[2], _DRAWS_AT_ONCE):
+            scores = drawn.distinct[0, :, low : low + _DRAWS_AT_ONCE].T @ z[:, : len(scale)]
+            reached = exceeding(scores, scale, level, maxima[low : low + len(scores)])
+            reached = reached[reached + low > 0]
+            rows, links = np.nonzero(np.abs(scores[reached] * scale) >= level)
+            found.append((low + reached[rows], links, np.sign(scores[reached[rows], links])))
+        return found  # type: ignore[return-value]
+
+
+def check_kept(links: int) -> None:
+    if links > MOST_LINKS:
+        raise InputError(
+            f"More than {MOST_LINKS:,} links pass the threshold, far above the number expected by chance. Raise "
+            "--cdt, and look for a confound such as motion or site."
+        )
