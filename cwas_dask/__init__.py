@@ -16,17 +16,23 @@ if TYPE_CHECKING:
     from cwas_dask.design.design import Design as Design
     from cwas_dask.errors import CwasWarning as CwasWarning
     from cwas_dask.errors import InputError as InputError
+    from cwas_dask.methods.adaptive import tanbs as tanbs
+    from cwas_dask.methods.adaptive import taspu as taspu
     from cwas_dask.methods.aspu import aspu as aspu
     from cwas_dask.methods.bwas import bwas as bwas
     from cwas_dask.methods.bwas_voxel import bwas_voxel as bwas_voxel
     from cwas_dask.methods.components import components as components
     from cwas_dask.methods.connectivity import connectivity as connectivity
     from cwas_dask.methods.follow_up import follow_up as follow_up
+    from cwas_dask.methods.glm import glm as glm
     from cwas_dask.methods.lskm import lskm as lskm
     from cwas_dask.methods.mdmr import mdmr as mdmr
     from cwas_dask.methods.meta import dice as dice
     from cwas_dask.methods.meta import meta as meta
     from cwas_dask.methods.meta import split_half as split_half
+    from cwas_dask.methods.msnr import msnr as msnr
+    from cwas_dask.methods.nbs import nbs as nbs
+    from cwas_dask.methods.parcellate import parcellate as parcellate
     from cwas_dask.methods.plan import plan as plan
     from cwas_dask.methods.power import power as power
     from cwas_dask.methods.skpcr import skpcr as skpcr
@@ -35,6 +41,7 @@ if TYPE_CHECKING:
     from cwas_dask.report.links import links as links
     from cwas_dask.report.save import save as save
     from cwas_dask.report.save import save_all as save_all
+    from cwas_dask.report.summary import summary as summary
     from cwas_dask.simulate.cohort import simulate_cohort as simulate_cohort
 
 _HOMES = {
@@ -58,6 +65,13 @@ _HOMES = {
     "mdmr": "methods.mdmr",
     "meta": "methods.meta",
     "open_cohort": "cohort.cohort",
+    "glm": "methods.glm",
+    "nbs": "methods.nbs",
+    "taspu": "methods.adaptive",
+    "tanbs": "methods.adaptive",
+    "msnr": "methods.msnr",
+    "parcellate": "methods.parcellate",
+    "summary": "report.summary",
     "plan": "methods.plan",
     "power": "methods.power",
     "save": "report.save",
@@ -66,7 +80,7 @@ _HOMES = {
     "skpcr": "methods.skpcr",
     "split_half": "methods.meta",
 }
-__all__ = list(_HOMES)
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,12 +1,13 @@
-"""Options written like calls, such as `polynomial(degree=3)`. They read the same in Python and in a shell."""
+"""Options that read the same in Python and in a shell: lists, and calls such as `polynomial(degree=3)`."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from cwas_dask.errors import InputError, check_choice
 
 Parameters = Mapping[str, Mapping[str, float | None]]  # name to its parameters and their defaults
+Numbers = str | float | Sequence[float]
 
 
 @dataclass(frozen=True)
@@ -43,3 +44,15 @@ def _parse(option: str, text: str, known: Parameters) -> Spec:
             raise InputError(f"In the {option} {text!r}, {parameter} must be above zero.")
         values[parameter] = float(number)
     return Spec(name, tuple((parameter, value) for parameter, value in values.items() if value is not None))
+
+
+def parse_numbers(option: str, given: Numbers, allowed: Callable[[float], bool], mend: str) -> tuple[float, ...]:
+    """The distinct numbers, ascending, in a list or separated by commas."""
+    items = given.split(",") if isinstance(given, str) else given if isinstance(given, Iterable) else [given]
+    try:
+        numbers = tuple(sorted({float(item) for item in items}))
+    except (ValueError, TypeError):
+        numbers = ()
+    if not numbers or not all(map(allowed, numbers)):
+        raise InputError(f"{option} is {given!r}. {mend}")
+    return numbers

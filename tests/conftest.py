@@ -3,11 +3,13 @@ from types import SimpleNamespace
 
 import dask
 import hypothesis
+import numpy as np
+import pandas as pd
 import pytest
 
 import cwas_dask as cw
 from cwas_dask.cli.main import main
-from tests import support
+from tests import definitions, support
 
 hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -39,6 +41,24 @@ def study(tmp_path_factory):
         cohort=support.volume_cohort(folder, series, mask),
         design=cw.Design(folder / "participants.tsv", test="group", covariates="age"),
         arguments=["--phenotypes", folder / "participants.tsv", "--test", "group", "--covariates", "age"],
+    )
+
+
+@pytest.fixture(scope="session")
+def regions(tmp_path_factory):
+    """30 subjects with 12 regions. The first four are more strongly connected in patients."""
+    folder, table, series = tmp_path_factory.mktemp("regions"), support.phenotypes(30), support.noise(30, 12, 60)
+    series[table.group == "patient", :, :4] += 0.8 * support.noise(15, 1, 60, seed=1)
+    table.to_csv(folder / "participants.tsv", sep="\t", index=False)
+    return SimpleNamespace(
+        store=folder / "cohort.zarr",
+        series=series,
+        z=definitions.fisher_z(series),
+        table=table,
+        cohort=support.region_cohort(folder, series),
+        design=cw.Design(table, test="group", covariates="age"),
+        arguments=["--phenotypes", folder / "participants.tsv", "--test", "group", "--covariates", "age"],
+        communities=pd.DataFrame({"region": [f"R{n}" for n in range(12)], "community": np.repeat(list("abc"), 4)}),
     )
 
 

@@ -15,6 +15,8 @@ from scipy import stats
 import cwas_dask as cw
 from cwas_dask.cohort.records import Subject
 from cwas_dask.cohort.writer import WriteOptions, fill_store
+from cwas_dask.design.align import align
+from cwas_dask.design.draws import Draws
 from cwas_dask.io.location import Location
 from cwas_dask.io.runs import Run
 
@@ -157,3 +159,26 @@ def command(*arguments, **options):
     """Run `cwas` in a process of its own, as a user would."""
     words = [sys.executable, "-m", "cwas_dask", *map(str, arguments)]
     return subprocess.run(words, capture_output=True, text=True, timeout=600, check=False, **options)
+
+
+def matrix_cohort(folder, matrices):
+    """A cohort of Fisher z matrices."""
+    (folder / "matrices").mkdir(parents=True)
+    for name, values in zip(ids(len(matrices)), matrices, strict=True):
+        np.save(folder / f"matrices/{name}.npy", values)
+    return cw.ingest(folder / "matrices", folder / "cohort.zarr", matrices="z", progress=False)
+
+
+def orders(design, cohort, permutations):
+    """The permutations (draw, subject) that random state 0 gives."""
+    return np.vstack(list(Draws(align(design, cohort.subjects), permutations, 0).orders()))
+
+
+def abide(folder):
+    """The real ABIDE cohort, its subjects' rows of the phenotype table, and their series."""
+    source = shared("data/abide_nyu")
+    cohort = cw.ingest(source, folder / "abide.zarr", progress=False)
+    table = pd.read_csv(source / "Phenotypic_V1_0b_preprocessed1.csv").set_index("FILE_ID")
+    files = sorted(source.glob("*.1D"))
+    table = table.loc[[file.name.removesuffix("_rois_aal.1D") for file in files]].reset_index()
+    return cohort, table.assign(participant_id=cohort.subjects), np.array([np.loadtxt(file) for file in files])

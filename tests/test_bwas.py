@@ -13,8 +13,6 @@ from scipy import integrate, ndimage, special, stats
 from scipy.sparse.csgraph import connected_components
 
 import cwas_dask as cw
-from cwas_dask.design.align import align
-from cwas_dask.design.draws import Draws
 from cwas_dask.engine import checkpoints
 from cwas_dask.numerics import link_clusters
 from cwas_dask.numerics.links import t_to_z
@@ -129,7 +127,7 @@ def test_summaries_and_permutation_p_equal_their_definitions(study, masked):
     masks = {"seed_mask": seeds, "target_mask": targets}
     result = cw.bwas(study.cohort, design, cdt=3, permutations=19, workers=3, **masks).compute()
     tested = (np.outer(seeds, targets) | np.outer(targets, seeds)) & (nodes != nodes[:, None])
-    orders = np.vstack(list(Draws(align(design, study.cohort.subjects), 19, 0).orders()))
+    orders = support.orders(design, study.cohort, 19)
     peaks, sizes = np.zeros((2, 2, 20))
     for phenotype, y in enumerate([study.table.score, study.table.group == "patient"]):
         y = definitions.residuals(np.float64(y), study.table.age)

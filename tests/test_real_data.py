@@ -73,3 +73,20 @@ def test_fsaverage5_segments_as_subjects(cwas, tmp_path):
         rates.append((p.values <= 0.05).mean())
     print("null rate", np.mean(rates), np.std(rates) / 60**0.5)
     assert abs(np.mean(rates) - 0.05) < min(3 * np.std(rates) / 60**0.5, 0.02)
+
+
+@pytest.mark.parametrize("method", ["glm", "nbs", "taspu", "tanbs", "msnr"])
+def test_region_methods_find_age_in_abide(cwas, tmp_path, method):
+    folder = support.shared("data/abide_nyu")
+    assert cwas("ingest", folder, tmp_path / "abide.zarr").returncode == 0
+    words = ["--phenotypes", folder / "Phenotypic_V1_0b_preprocessed1.csv", "--id-column", "FILE_ID"]
+    words += ["--test", "AGE_AT_SCAN", "--covariates", "DX_GROUP + SEX + func_mean_fd", "--permutations", 199]
+    words += ["--communities", support.shared("data/atlases/aal116.csv"), "--community-column", "lobe"] * (
+        method == "msnr"
+    )
+    words += ["--densities", "0.15,1"] * method.startswith("ta")
+    done = cwas(method, tmp_path / "abide.zarr", *words, "--out", tmp_path / "out")
+    print(done.stdout)
+    assert done.returncode == 0, done.stderr
+    assert "100 subjects" in done.stdout
+    assert method == "msnr" or "Nothing is significant" not in done.stdout

@@ -7,14 +7,12 @@ from typer import Option
 import cwas_dask as cw
 from cwas_dask.cli import options as o
 from cwas_dask.cli.study import DesignOptions
-from cwas_dask.errors import counted
-from cwas_dask.io.retry import redact
 
 
 def bwas(
     store: o.Store,
     design: DesignOptions,
-    out: o.Out,
+    run: o.OutputOptions,
     cdt: Annotated[float, Option(metavar="Z", help="Links with |z| from here on are kept and clustered.")] = 5.0,
     permutations: Annotated[int, Option(metavar="M", help="Add permutation p-values.")] = 0,
     random_state: o.RandomState = 0,
@@ -26,41 +24,14 @@ def bwas(
     target_mask: o.TargetMask = None,
     atlas: o.Atlas = None,
     atlas_labels: o.AtlasLabels = None,
-    workers: o.Workers = None,
-    memory: o.Memory = None,
-    remote: o.ClusterOptions = o.LOCAL,
-    overwrite: o.Overwrite = False,
 ) -> None:
     """A linear model on every link, with peak and FC-cluster inference."""
-    from cwas_dask.engine.results import provenance_of
-    from cwas_dask.report.links import significant
-
-    with remote.connected(workers):
-        result = cw.bwas(
-            cw.open_cohort(store),
-            design.design(),
-            cdt=cdt,
-            permutations=permutations,
-            random_state=random_state,
-            fwhm=fwhm,
-            search_region=search_region,
-            clustering=clustering,
-            across_phenotypes=not each_phenotype,
-            seed_mask=seed_mask,
-            target_mask=target_mask,
-            workers=workers,
-            memory=memory,
-        )
-        saved = cw.save(result, out, atlas=atlas, atlas_labels=atlas_labels, overwrite=overwrite)
-    for contrast, facts in provenance_of(saved)["inference"].items():
-        peak = f"{min(facts['peak_thresholds'].values()):.2f} ({facts['peak_method']})"
-        print(f"{contrast}; FWHM {facts['fwhm_mm']:.1f} mm; peak threshold {peak}.")
-    clusters, how = cw.fc_clusters(saved), "permutation" if permutations else "parametric"
-    peaks = int((saved["link_p_fwe_peak_permutation" if permutations else "link_p_fwe_peak"] <= 0.05).sum())
-    print(f"{counted(saved.sizes['link'], 'link')} with |z| >= {cdt:g}, in {counted(len(clusters), 'FC cluster')}.")
-    found = counted(len(significant(saved, clusters)), "FC cluster")
-    print(f"At FWE 0.05 ({how}): {counted(peaks, 'link')} and {found}.")
-    print(f"Results are in {redact(out)}")
+    options: dict[str, Any] = {"cdt": cdt, "permutations": permutations, "random_state": random_state, "fwhm": fwhm}
+    options |= {"search_region": search_region, "clustering": clustering, "across_phenotypes": not each_phenotype}
+    options |= {"seed_mask": seed_mask, "target_mask": target_mask, "workers": run.workers, "memory": run.memory}
+    with run.connected(run.workers):
+        result = cw.bwas(cw.open_cohort(store), design.design(), **options)
+        run.save({run.out: result}, atlas=atlas, atlas_labels=atlas_labels)
 
 
 def power(

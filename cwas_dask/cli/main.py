@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cwas_dask.cli import bwas, cohorts, demo, methods, plan, results
+from cwas_dask.cli import bwas, cohorts, demo, methods, plan, regions, results
 from cwas_dask.cli.study import with_groups
 from cwas_dask.errors import CwasWarning, InputError
 from cwas_dask.io.retry import redact
@@ -30,13 +30,19 @@ for command in (
     bwas.bwas,
     methods.bwas_voxel,
     bwas.power,
+    regions.parcellate,
+    regions.glm,
+    regions.nbs,
+    regions.taspu,
+    regions.tanbs,
+    regions.msnr,
     results.follow_up,
     results.meta,
 ):
     app.command()(with_groups(command))
 
 # Options that take one file, or a left and a right one.
-_PAIRED = ("--mesh", "--mask", "--seed-mask", "--target-mask", "--atlas")
+_PAIRED = ("--mesh", "--mask", "--seed-mask", "--target-mask", "--atlas", "--communities")
 
 
 def _show_version(asked: bool) -> None:

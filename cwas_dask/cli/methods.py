@@ -8,7 +8,6 @@ from typer import Option
 import cwas_dask as cw
 from cwas_dask.cli import options as o
 from cwas_dask.cli.study import DesignOptions
-from cwas_dask.cli.summary import summarise
 from cwas_dask.errors import check_choice
 
 Kernel = Annotated[
@@ -22,20 +21,16 @@ _METHODS = ("skpcr", "mdmr", "lskm", "aspu", "bwas-voxel")
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunOptions(o.ClusterOptions):
-    out: o.Out
+class RunOptions(o.OutputOptions):
     permutations: o.Permutations = 2000
     random_state: o.RandomState = 0
     seed_mask: o.SeedMask = None
     target_mask: o.TargetMask = None
-    cluster_p: Annotated[float | None, Option(metavar="P", help="Forms clusters.  [default: 0.001]")] = None
+    cluster_p: o.ClusterP = None
     each_phenotype: o.EachPhenotype = False
     atlas: o.Atlas = None
     atlas_labels: o.AtlasLabels = None
     also: Annotated[list[str] | None, Option(metavar="METHOD", help="Run this too, into DIR/METHOD.")] = None
-    workers: o.Workers = None
-    memory: o.Memory = None
-    overwrite: o.Overwrite = False
 
     def run(self, method: str, cohort: Any, asked: DesignOptions, **options: Any) -> None:
         design = asked.design()
@@ -55,9 +50,7 @@ class RunOptions(o.ClusterOptions):
                 )
                 for folder, (name, own) in methods.items()
             }
-            saved = cw.save_all(results, atlas=self.atlas, atlas_labels=self.atlas_labels, overwrite=self.overwrite)
-        for folder, result in zip(results, saved, strict=True):
-            summarise(result, folder)
+            self.save(results, atlas=self.atlas, atlas_labels=self.atlas_labels)
 
 
 def skpcr(
@@ -104,7 +97,7 @@ def aspu(
     store: o.Store,
     design: DesignOptions,
     run: RunOptions,
-    powers: Annotated[str | None, Option(metavar="LIST", help="Among 1 to 8 and inf.  [default: all]")] = None,
+    powers: o.Powers = None,
 ) -> None:
     """Adaptive sum of powered scores."""
     run.run("aspu", cw.open_cohort(store), design, powers=powers)

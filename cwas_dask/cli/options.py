@@ -1,13 +1,16 @@
 """Options that several commands share."""
 
 import os
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
+import cwas_dask as cw
 from cwas_dask.errors import InputError
+from cwas_dask.io.retry import redact
 
 Store = Annotated[str, Argument(metavar="STORE", help="The cohort store, from `cwas ingest`.")]
 Out = Annotated[str, Option(metavar="DIR", help="The folder for the results.")]
@@ -20,6 +23,8 @@ Memory = Annotated[str | None, Option(metavar="SIZE", help="Memory per worker, s
 Permutations = Annotated[int, Option(metavar="M", help="The smallest p-value is 1/(M+1).")]
 RandomState = Annotated[int, Option(metavar="N", help="The seed of the permutations.")]
 TargetMask = Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Use only these targets.")]
+ClusterP = Annotated[float | None, Option(metavar="P", help="Forms clusters.  [default: 0.001]")]
+Powers = Annotated[str | None, Option(metavar="LIST", help="Among 1 to 8 and inf.  [default: all]")]
 EachPhenotype = Annotated[bool, Option("--each-phenotype", help="Correct each phenotype alone.")]
 Atlas = Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Labels the clusters.")]
 AtlasLabels = Annotated[str | None, Option(metavar="FILE", help="The atlas's numbers and names.")]
@@ -49,6 +54,24 @@ class ClusterOptions:
         from cwas_dask.engine.client import connect
 
         return connect(self.scheduler, tls)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SaveOptions:
+    out: Out
+    overwrite: Overwrite = False
+    no_report: Annotated[bool, Option("--no-report", help="Write no report.html.")] = False
+
+    def save(self, results: Mapping[Any, Any], **options: Any) -> None:
+        saved = cw.save_all(results, overwrite=self.overwrite, report=not self.no_report, **options)
+        for folder, result in zip(results, saved, strict=True):
+            print(f"{cw.summary(result)}\nResults are in {redact(folder)}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions(ClusterOptions, SaveOptions):
+    workers: Workers = None
+    memory: Memory = None
 
 
 LOCAL = ClusterOptions()

@@ -7,21 +7,18 @@ from typer import Argument, Option
 import cwas_dask as cw
 from cwas_dask.cli import options as o
 from cwas_dask.cli.study import DesignOptions
-from cwas_dask.cli.summary import summarise
 from cwas_dask.errors import InputError, listing
-from cwas_dask.io.retry import redact
 
 
 def meta(
     results: Annotated[list[str], Argument(metavar="RESULTS...", help="The sites' output folders.")],
-    out: o.Out,
+    output: o.SaveOptions,
     method: Annotated[str, Option(metavar="fisher|stouffer")] = "fisher",
     variable: Annotated[str, Option(metavar="NAME", help="The p-values to combine.")] = "p",
     splits: Annotated[int, Option(metavar="N", help="Random halvings of the sites, for reproducibility.")] = 0,
     dice_variable: Annotated[str, Option(metavar="NAME", help="The p map to threshold for overlap.")] = "p",
     dice_level: Annotated[float, Option(metavar="P", help="Its threshold.")] = 0.001,
     dice_mask: Annotated[list[str] | None, Option(metavar="FILE", help="A further binary map to compare.")] = None,
-    overwrite: o.Overwrite = False,
 ) -> None:
     """Combine sites' p-values, and measure their Dice overlap."""
     combined = cw.correct(cw.meta(results, method=method, variable=variable))
@@ -30,30 +27,20 @@ def meta(
         combined = combined.assign(split_half=(("split", "threshold"), halves.values)).assign_coords(
             threshold=halves.columns.values
         )
-        print("Mean split-half overlap: " + ", ".join(f"{mean:.2f} at z > {z:g}" for z, mean in halves.mean().items()))
     overlap = cw.dice(results, variable=dice_variable, level=dice_level, masks=dice_mask or ())
     names = overlap.index.to_numpy(object)
-    saved = cw.save(
-        combined.assign(dice=(("map", "other_map"), overlap.values)).assign_coords(map=names), out, overwrite=overwrite
-    )
-    numbered = overlap.set_axis(range(1, len(overlap) + 1), axis=1).rename(
-        index=lambda name: f"{name} ({overlap.index.get_loc(name) + 1})"
-    )
-    print(
-        f"Dice overlap at {dice_variable} <= {dice_level:g}:\n{numbered.to_string(float_format='%.2f', na_rep='n/a')}"
-    )
-    summarise(saved, out)
+    combined = combined.assign(dice=(("map", "other_map"), overlap.values)).assign_coords(map=names)
+    output.save({output.out: combined.assign_attrs(dice_threshold=f"{dice_variable} <= {dice_level:g}")})
 
 
 def follow_up(
     store: o.Store,
     design: DesignOptions,
-    out: o.Out,
+    output: o.SaveOptions,
     result: Annotated[str | None, Option(metavar="DIR", help="The output folder that has the cluster.")] = None,
     cluster: Annotated[int, Option(metavar="N", help="Its number in clusters.tsv.")] = 1,
     seed_mask: Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="A seed in place of a cluster.")] = None,
     remote: o.ClusterOptions = o.LOCAL,
-    overwrite: o.Overwrite = False,
 ) -> None:
     """Map which connections drive a cluster, and in which direction. Descriptive."""
     from cwas_dask.engine.results import open_result
@@ -72,8 +59,4 @@ def follow_up(
             raise InputError(f"{result}: it has no cluster {cluster}. Take a number from its clusters.tsv.")
         seed = found.cluster == cluster
     with remote.connected():
-        saved = cw.save(cw.follow_up(cw.open_cohort(store), design.design(), seed), out, overwrite=overwrite)
-    print(f"Seed of {int(saved.seed.sum()):,} nodes; contrast {listing(saved.contrast.values.ravel())}.")
-    t = saved.t.where(~saved.seed)
-    print(f"Outside it, t runs from {float(t.min()):.1f} to {float(t.max()):.1f}.")
-    print(f"{saved.attrs['note']}\nResults are in {redact(out)}")
+        output.save({output.out: cw.follow_up(cw.open_cohort(store), design.design(), seed)})

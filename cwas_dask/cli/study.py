@@ -2,12 +2,13 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 from typer import Option
 
 import cwas_dask as cw
+from cwas_dask.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,19 @@ class DesignOptions:
     def design(self) -> "cw.Design":
         options = dict(vars(self))
         return cw.Design(options.pop("phenotypes"), **options)
+
+
+@dataclass(frozen=True)
+class OptionalDesign(DesignOptions):
+    phenotypes: Annotated[str, Option(metavar="TABLE", help="A row per subject; optional with --baseline.")] = ""
+    test: Annotated[list[str] | None, Option(metavar="COLUMN", help="The column to test; repeatable.")] = None  # type: ignore[assignment]
+
+    def design_if_given(self) -> "cw.Design | None":
+        if self.phenotypes:
+            return replace(self, test=self.test or []).design()
+        if any(vars(self).values()):
+            raise InputError("The design's options need a table. Give it with --phenotypes.")
+        return None
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

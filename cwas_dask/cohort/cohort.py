@@ -45,11 +45,7 @@ class Cohort:
         if store.holds_matrices:
             raise InputError(f"{store.location}: it holds connectivity matrices, not series. Use connectivity().")
         position, nodes = self.subjects.index(subject), np.arange(self.n_nodes)
-        series, frames = store.read(position, nodes), int(store.index.frames[position])
-        if len(series) < frames:
-            basis = np.empty((len(series), frames), np.float32)
-            store.layout.basis(frames).read(int(store.rows[position]), np.arange(frames), basis)
-            series = basis.T @ series
+        series = store.in_time(position, store.read(position, nodes))
         coords = {"node": nodes, **{name: ("node", values) for name, values in store.space.coords.items()}}
         return xr.DataArray(series, coords, ("frame", "node"), name=subject)
 
@@ -114,6 +110,15 @@ class Store:
         out = np.empty(shape, np.float32) if buffer is None else buffer[: shape[0] * shape[1]].reshape(shape)
         self.layout.read(int(self.rows[subject]), self.nodes[nodes], out)
         return out
+
+    def in_time(self, subject: int, series: np.ndarray) -> np.ndarray:
+        """Undo the temporal compression of what `read` gave, or of sums of it."""
+        frames = int(self.index.frames.values[subject])
+        if len(series) == frames:
+            return series
+        basis = np.empty((len(series), frames), np.float32)
+        self.layout.basis(frames).read(int(self.rows[subject]), np.arange(frames), basis)
+        return basis.T @ series
 
     def read_each(self, subjects: np.ndarray, nodes: np.ndarray) -> Iterator[np.ndarray]:
         """`read` for each subject in turn; the next may overwrite the last. Remote reads overlap, to hide latency."""

@@ -12,8 +12,10 @@ from cwas_dask.engine.graph import DRAW
 from cwas_dask.engine.results import check_result, provenance_of, space_of
 from cwas_dask.errors import InputError, warn
 from cwas_dask.keys import digest
+from cwas_dask.numerics.fdr import adjust
 
 _NULLS = ("null_statistic", "null_rank", "neighbours")
+_SELF_CORRECTING = ("bwas", "glm", "nbs", "taspu", "tanbs", "msnr")
 _USUAL_THRESHOLD = 0.001
 
 
@@ -33,16 +35,17 @@ def correct(result: xr.Dataset, *, cluster_p: float | None = None, across_phenot
     xarray.Dataset
         With ``p_fdr``, ``p_fwe_peak``, ``p_fwe_cluster``, ``p_fwe_mass``, ``p_fwe_tfce``, the ``tfce`` score,
         and each node's ``cluster`` (from 1, the largest; 0 for none). A result that has no nulls, such as a
-        meta-analysis, gets ``p_fdr`` and ``p_bonferroni``.
+        meta-analysis, gets ``p_fdr`` and ``p_bonferroni``. The results of `bwas` and of the region-level methods
+        are corrected as they are computed, and come back unchanged.
     """
-    if check_result(result).attrs["method"] == "bwas":  # its peaks and clusters are corrected as they are found
+    if check_result(result).attrs["method"] in _SELF_CORRECTING:
         return result
     if "p" not in result:
         raise InputError("This result is descriptive and has no p-values. Save it as it is.")
     if "p_fdr" in result:
         raise InputError("This result is already corrected. Correct the one that the method returned.")
     p = _with_phenotypes(result.p).rechunk((-1, -1 if across_phenotypes else 1))
-    columns = {"p_fdr": p.map_blocks(_fdr, dtype=float)}
+    columns = {"p_fdr": p.map_blocks(adjust, dtype=float)}
     options: dict[str, object] = {"across_phenotypes": across_phenotypes}
     if "null_rank" in result:
         options["cluster_p"] = cluster_p = _threshold(cluster_p, result.sizes[DRAW])
@@ -69,12 +72,6 @@ def _with_phenotypes(array: xr.DataArray) -> da.Array:
     array = array.reset_coords(drop=True)
     array = array if "phenotype" in array.dims else array.expand_dims("phenotype")
     return array.transpose("node", "phenotype", ...).chunk({}).data
-
-
-def _fdr(p: np.ndarray) -> np.ndarray:
-    from scipy.stats import false_discovery_control  # slow to import
-
-    return np.asarray(false_discovery_control(p.ravel())).reshape(p.shape)
 
 
 def _threshold(asked: float | None, draws: int) -> float:

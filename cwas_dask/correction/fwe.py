@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cwas_dask.numerics.clusters import label_clusters, tfce
+from cwas_dask.numerics.minp import share_at_least
 
 KINDS = ("peak", "cluster", "mass", "tfce")
 
@@ -39,11 +40,10 @@ class Topology:
         The columns are p for each kind, the TFCE score, and the cluster's number, from the largest down.
         """
         out = np.empty((*statistic.shape, len(KINDS) + 2))
-        draws = maxima.shape[-1]
         for phenotype in range(statistic.shape[1]):
             values, labels = self._measure(statistic[:, phenotype].copy(), rank[:, phenotype].copy())
-            for kind, nulls in enumerate(np.sort(maxima[:, phenotype])):
-                out[:, phenotype, kind] = (draws - np.searchsorted(nulls, values[kind])) / draws
+            for kind, nulls in enumerate(maxima[:, phenotype]):
+                out[:, phenotype, kind] = share_at_least(nulls, values[kind])
             out[:, phenotype, -2] = values[-1]
             members = np.unique(labels[labels > 0], return_index=True)[1]
             size, mass = values[1:3, labels > 0][:, members]

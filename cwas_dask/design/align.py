@@ -17,10 +17,18 @@ from cwas_dask.io.text import fold
 _FEWEST_DOF = 2
 
 
-def align(design: Design, subjects: Sequence[str], from_scans: Mapping[str, np.ndarray] | None = None) -> Model:
+def align(
+    design: Design,
+    subjects: Sequence[str],
+    from_scans: Mapping[str, np.ndarray] | None = None,
+    *,
+    needs_test: bool = True,
+) -> Model:
     """`from_scans` holds the cohort's own covariates, with a value for each of `subjects`."""
     asked = question_of(design)
     source = asked.table.name
+    if needs_test and not asked.tests:
+        raise InputError(f"{source}: the design tests nothing. Name a column with --test.")
     id_column, rows = join(asked.table, asked.id_column, subjects)
     own = {name: values[[subject in rows for subject in subjects]] for name, values in (from_scans or {}).items()}
     modelled = {name: _column(asked, name, rows, own) for name in [*asked.tests, *asked.formula.columns.values()]}
@@ -39,12 +47,12 @@ def align(design: Design, subjects: Sequence[str], from_scans: Mapping[str, np.n
         _warn_of_lone_levels(name, values, source)
 
     terms = asked.formula.terms(data, len(used))
-    families = [asked.tests] if asked.joint else [(name,) for name in asked.tests]
+    families = [asked.tests] if asked.joint and asked.tests else [(name,) for name in asked.tests]
     contrasts = {
         " + ".join(names): {label: column for name in names for label, column in _contrasts(name, data[name]).items()}
         for names in families
     }
-    width = 1 + max(map(len, contrasts.values())) + sum(term.shape[1] for _, term in terms)
+    width = 1 + max(map(len, contrasts.values()), default=0) + sum(term.shape[1] for _, term in terms)
     _check_size(len(used), width, source, summary)
     basis = covariate_basis(terms, len(used), source)
     phenotypes = {}
@@ -57,7 +65,7 @@ def align(design: Design, subjects: Sequence[str], from_scans: Mapping[str, np.n
     record = {
         "table": source,
         "id_column": id_column,
-        "test": list(phenotypes) if len(phenotypes) > 1 else next(iter(phenotypes)),
+        "test": next(iter(phenotypes)) if len(phenotypes) == 1 else list(phenotypes),
         "covariates": asked.covariates,
         "exchangeability": {"blocks": str(asked.palm[0])} if asked.palm else asked.grouping,
         "subjects_used": list(used),
@@ -66,7 +74,7 @@ def align(design: Design, subjects: Sequence[str], from_scans: Mapping[str, np.n
     tree = _tree(
         asked, {role: column.values[kept].tolist() for role, column in grouping.items()}, [rows[s] for s in used]
     )
-    return Model(used, basis, phenotypes, contrasts, tree, record)
+    return Model(used, basis, phenotypes, contrasts, tree, record, terms)
 
 
 def _column(asked: Question, name: str, rows: Mapping[str, int], own: Mapping[str, np.ndarray]) -> Column:

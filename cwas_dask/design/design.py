@@ -42,6 +42,7 @@ class Design:
         A CSV, TSV or xlsx file, or a DataFrame, with a row per subject. It is joined to the cohort by id.
     test
         The column to test, or a list of them. Text is categorical; write ``"C(site)"`` for numbered levels.
+        Only a paired `glm` does without one.
     joint
         Test the listed columns together as one multivariate phenotype, instead of each in turn.
     covariates
@@ -66,7 +67,7 @@ class Design:
         self,
         table: Pathlike | pd.DataFrame,
         *,
-        test: str | Sequence[str],
+        test: str | Sequence[str] = (),
         joint: bool = False,
         covariates: str | Sequence[str] | None = None,
         strata: str | None = None,
@@ -87,7 +88,7 @@ class Design:
             wrapped = None if read.find(name) else re.fullmatch(r"C\((.+)\)", name.strip())
             tests.append(column(wrapped[1] if wrapped else name.strip()))
             categorical |= {tests[-1]} if wrapped else set()
-        if not tests or len(set(tests)) < len(tests):
+        if (not tests and not covariates) or len(set(tests)) < len(tests):
             raise InputError(f"{read.name}: the tested columns are {tests}. Name at least one, and each once.")
         text = covariates if isinstance(covariates, str) else " + ".join(covariates or ())
         formula = parse_formula(text, read.header, column)

@@ -83,6 +83,13 @@ class Draws:
             shuffled = blocks.shuffled(rng, min(_DRAWS_AT_ONCE, self.permutations - low))
             yield shuffled[:, np.argsort(blocks.members)]
 
+    def signs(self) -> Iterator[np.ndarray]:
+        """In place of `orders`, for testing a mean: ±1 for each subject."""
+        rng, subjects = np.random.default_rng(self.random_state), len(self.model.subjects)
+        yield np.ones((1, subjects))
+        for low in range(0, self.permutations, _DRAWS_AT_ONCE):
+            yield rng.choice([-1.0, 1.0], (min(_DRAWS_AT_ONCE, self.permutations - low), subjects))
+
     def build(self) -> list[Drawn]:
         """Permute each phenotype's residuals and remove the covariates again (Freedman and Lane)."""
         phenotypes = list(self.model.phenotypes.values())

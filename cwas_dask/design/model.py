@@ -23,6 +23,7 @@ class Model:
     contrasts: dict[str, dict[str, np.ndarray]]  # each phenotype's columns as the user gave them
     blocks: Block
     record: dict[str, Any]  # JSON values for provenance; no subject's phenotype is among them
+    covariates: Sequence[Term] = ()  # as the formula gave them
 
     @property
     def residual_dof(self) -> int:

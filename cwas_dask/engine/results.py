@@ -1,7 +1,7 @@
 """What a result Dataset carries besides its values, so that it can be corrected and saved by itself."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,11 @@ def node_coordinates(space: Space, nodes: np.ndarray, dim: str = "node") -> dict
     """Coordinates for some of a cohort's nodes. `dim` itself numbers them as the cohort does."""
     prefix = "" if dim == "node" else f"{dim}_"
     return {dim: nodes, **{prefix + name: (dim, values[nodes]) for name, values in space.coords.items()}}
+
+
+def labelled(coords: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Coordinates as arrays. Text is kept as objects, since Zarr has no stable type for fixed-width strings."""
+    return {name: np.array(each, object if isinstance(each[0], str) else None) for name, each in coords.items()}
 
 
 def cohort_record(store: Store) -> dict[str, Any]:
@@ -74,6 +79,14 @@ def check_result(result: object) -> xr.Dataset:
     if result.attrs["format_version"] > FORMAT_VERSION:
         raise InputError(f"This result has format version {result.attrs['format_version']}. Upgrade cwas_dask.")
     return result
+
+
+def slices_of(result: xr.Dataset, dims: Iterable[str]) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
+    """Each position along those of `dims` that a result has: its labels, and the result there."""
+    present = [dim for dim in dims if dim in result.dims]
+    for index in np.ndindex(*(result.sizes[dim] for dim in present)):
+        one = result.isel(dict(zip(present, index, strict=True)))
+        yield {dim: one[dim].item() for dim in present}, one
 
 
 def provenance_of(result: xr.Dataset) -> dict[str, Any]:

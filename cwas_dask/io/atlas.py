@@ -2,36 +2,58 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import nibabel as nib
 import numpy as np
 
 from cwas_dask.errors import InputError, listing
 from cwas_dask.io.cifti import read_axes
-from cwas_dask.io.location import Location, read_input
+from cwas_dask.io.location import Location, Pathlike, read_input
 from cwas_dask.io.nifti import read_volume
 from cwas_dask.io.node_maps import grid_of, read_node_values
 from cwas_dask.io.text import decode
 from cwas_dask.space.resample import nearest
 from cwas_dask.space.space import Space
 
+Atlas = Pathlike | Sequence[Pathlike]
+
+
+@dataclass(frozen=True, eq=False)
+class AtlasMap:
+    codes: np.ndarray  # each node's region; 0 for none
+    names: dict[int, str]  # of every region that the atlas has
+    extents: dict[int, int]  # each one's size in the cohort's grid or mesh, inside the cohort or not
+
+
+def read_atlas(space: Space, files: Sequence[Location], labels: Location | None) -> AtlasMap:
+    """A volume atlas may be on any grid of the same template."""
+    if space.kind == "volume" and len(files) == 1:
+        original, header = read_volume(files[0])
+        everywhere = nearest(original, header.grid, grid_of(space))
+        values = everywhere[tuple(space.stack("ijk").T)]
+    else:
+        values, everywhere = read_node_values(space, files)
+        original = everywhere
+    present = np.unique(np.nan_to_num(original))
+    if np.abs(present - present.round()).max() > 1e-3:
+        raise InputError(f"{listing(files)}: its values are not whole numbers. Give an atlas of labels.")
+    given = _read_labels(labels) if labels else _embedded_labels(files)
+    names = {code: given.get(code, str(code)) for code in _whole(present).tolist() if code}
+    codes, counts = np.unique(_whole(everywhere), return_counts=True)
+    return AtlasMap(_whole(values), names, dict(zip(codes.tolist(), counts.tolist(), strict=True)))
+
+
+def _whole(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values).round().astype(int)
+
 
 def atlas_names(space: Space, files: Sequence[Location], labels: Location | None) -> np.ndarray:
-    """A name per node, empty outside the atlas. A volume atlas may be on any grid of the same template."""
+    """A name per node, empty outside the atlas."""
     if space.kind == "regions":
         raise InputError(f"{listing(files)}: these nodes are regions already. Leave out the atlas.")
-    if space.kind == "volume" and len(files) == 1:
-        volume, header = read_volume(files[0])
-        values = nearest(volume, header.grid, grid_of(space))[tuple(space.stack("ijk").T)]
-    else:
-        values, _ = read_node_values(space, files)
-    values = np.nan_to_num(values)
-    if np.abs(values - values.round()).max() > 1e-3:
-        raise InputError(f"{listing(files)}: its values are not whole numbers. Give an atlas of labels.")
-    names = _read_labels(labels) if labels else _embedded_labels(files)
-    return np.array(
-        [names.get(code, str(code)) if code else "" for code in values.round().astype(int).tolist()], object
-    )
+    atlas = read_atlas(space, files, labels)
+    return np.array([atlas.names.get(code, "") for code in atlas.codes.tolist()], object)
 
 
 def _read_labels(file: Location) -> dict[int, str]:

@@ -9,7 +9,7 @@ from cwas_dask.errors import InputError, raise_all
 from cwas_dask.io.arrays import Outline, read_array
 from cwas_dask.io.regions import common_regions, order_by_name
 from cwas_dask.io.runs import Run, Timing
-from cwas_dask.numerics.fisher import CLIP
+from cwas_dask.numerics.fisher import exact_fisher_z
 from cwas_dask.space.space import Space
 
 
@@ -29,7 +29,7 @@ class MatrixReader:
         empty = ~np.nan_to_num(z).any(axis=0)
         unusable = empty | np.isnan(z[~empty]).any(axis=0)
         z = (z + z.T) / 2
-        z = np.arctanh(z.clip(-CLIP, CLIP)) if self.scale == "r" else z
+        z = exact_fisher_z(z) if self.scale == "r" else z
         z[unusable] = z[:, unusable] = np.nan
         return z
 

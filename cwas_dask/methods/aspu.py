@@ -11,22 +11,16 @@ from cwas_dask.design.design import Design
 from cwas_dask.engine.graph import Block, Output, Uncached
 from cwas_dask.engine.plan import Need
 from cwas_dask.engine.projection import PowerPass
-from cwas_dask.errors import InputError
 from cwas_dask.io.node_maps import Mask
 from cwas_dask.keys import digest
 from cwas_dask.methods.nodewise import allocate, node_result, null_outputs, omnibus, set_up
-from cwas_dask.numerics.powers import POWERS
+from cwas_dask.numerics.minp import standardised
+from cwas_dask.numerics.powers import POWERS, choose_powers, roots
 
 
 def adaptive_spu(sums: np.ndarray, powers: Sequence[float]) -> dict[str, np.ndarray]:
     """Test SPU statistics (power, draw), two-sided. Their γ-th roots, standardised, break ties."""
-    roots = (
-        np.abs(sums, dtype=np.float64) ** np.array([1 / power if power < np.inf else 1 for power in powers])[:, None]
-    )
-    spread = roots.std(axis=1, keepdims=True)
-    tested = omnibus(
-        np.abs(sums)[:, None], (roots - roots.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)
-    )
+    tested = omnibus(np.abs(sums)[:, None], standardised(roots(sums, powers)))
     return tested | {"spu": sums[:, 0], "p_spu": tested["p_variant"]}
 
 
@@ -76,13 +70,7 @@ def aspu(
 
     Returns a lazy Dataset with ``statistic`` and ``p``, and ``spu`` and ``p_spu`` for each ``power``.
     """
-    try:
-        asked = np.array(powers.split(",") if isinstance(powers, str) else POWERS if powers is None else powers, float)
-    except ValueError:
-        asked = np.zeros(1)
-    if not asked.size or not np.isin(asked, POWERS).all():
-        raise InputError(f"powers is {powers!r}. Choose among 1 to 8 and inf, such as 1,2,inf.")
-    chosen = tuple(np.unique(asked).tolist())
+    chosen = choose_powers(powers)
     study = set_up(cohort, design, permutations, random_state, seed_mask, target_mask, workers, memory)
     job = AspuJob(PowerPass(study.scope, study.draws), chosen)
     return node_result("aspu", job, study, {"powers": ",".join(f"{power:g}" for power in chosen)}, power=list(chosen))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -17,6 +16,7 @@ from cwas_dask.engine.client import find_resources
 from cwas_dask.engine.graph import map_blocks
 from cwas_dask.engine.links import MOST_LINKS, LinkPass
 from cwas_dask.engine.results import TABLES, cohort_record, node_coordinates, result_attributes
+from cwas_dask.engine.steps import Shapes, lazy_variables, step
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, check_choice, check_count, check_positive, warn
 from cwas_dask.io.node_maps import Mask, select_nodes
@@ -161,14 +161,15 @@ def bwas(
     key = digest(reduction.key, options, widths)
     parts = map_blocks(reduction.blocks(find_resources(workers, memory)), ("links", "maxima", "squares", "histogram"))
     sums = [_total(parts[name]) for name in ("squares", "histogram")]
-    judged = dask.delayed(inference, name=f"inference-{key}", traverse=False)(
-        parts["links"], parts["maxima"], *sums, pure=True
-    )
-    variables: dict[str, Any] = {
-        name: (("phenotype", "node"), da.from_delayed(judged[name], (tests, len(space)), dtype))
-        for name, dtype in (("ma", np.int32), ("socs", float), ("gtfce", float))
+    judged = step(f"inference-{key}", inference, parts["links"], parts["maxima"], *sums)
+    by_node = ("phenotype", "node")
+    shapes: Shapes = {
+        "ma": (by_node, np.int32),
+        "socs": (by_node, float),
+        "gtfce": (by_node, float),
+        TABLES: ((), object),
     }
-    variables[TABLES] = ((), da.from_delayed(judged[TABLES], (), object))
+    variables = lazy_variables(judged, shapes, {"phenotype": tests, "node": len(space)})
     described = [
         {
             "fwhm_mm": width,

@@ -12,8 +12,8 @@ from cwas_dask.design.model import Model
 from cwas_dask.engine.results import cohort_record, node_coordinates, result_attributes
 from cwas_dask.io.node_maps import Mask, select_nodes
 from cwas_dask.keys import digest
-from cwas_dask.numerics.fisher import CLIP
-from cwas_dask.numerics.linear import residualise
+from cwas_dask.numerics.fisher import exact_fisher_z
+from cwas_dask.numerics.linear import regress
 
 DESCRIPTIVE = (
     "Descriptive only. If these data chose the seed, the effects are inflated and t has no null distribution, "
@@ -33,22 +33,15 @@ def _seed_maps(store: Store, subjects: np.ndarray, seeds: np.ndarray) -> np.ndar
             maps.append(mean[store.nodes])
             continue
         r = np.concatenate([mean @ store.read(subject, nodes) for nodes in parts]) / (np.linalg.norm(mean) or 1)
-        maps.append(np.arctanh(r.clip(-CLIP, CLIP)))
+        maps.append(exact_fisher_z(r))
     z = np.array(maps, np.float32)
     return np.where(z == 0, np.float32("nan"), z) if store.has_gaps else z  # a missing node's series is zeros
 
 
 def _fit(z: np.ndarray, model: Model) -> np.ndarray:
     """Slopes and their t (2, node, contrast). Each phenotype is fitted with the covariates, as it was tested."""
-    residuals, fits = residualise(z.astype(np.float64), model.basis), []
-    for contrasts in model.contrasts.values():
-        x = residualise(np.column_stack(list(contrasts.values())), model.basis)
-        inverse = np.linalg.pinv(x)
-        slopes = inverse @ residuals
-        variance = ((residuals - x @ slopes) ** 2).sum(axis=0) / (len(x) - model.basis.shape[1] - x.shape[1])
-        errors = np.sqrt(np.outer((inverse**2).sum(axis=1), variance))
-        fits.append([slopes.T, (slopes / np.where(variance > 1e-12, errors, np.inf)).T])
-    return np.concatenate(fits, axis=-1)
+    fits = [regress(z, model.basis, np.column_stack(list(each.values())))[:2] for each in model.contrasts.values()]
+    return np.concatenate(fits, axis=1).swapaxes(1, 2)
 
 
 def follow_up(cohort: Cohort, design: Design, seed_mask: Mask) -> xr.Dataset:

@@ -11,6 +11,7 @@ from cwas_dask.engine.links import LinkPass, check_kept
 from cwas_dask.engine.results import TABLES
 from cwas_dask.numerics.link_clusters import connected, paired
 from cwas_dask.numerics.links import global_tfce
+from cwas_dask.numerics.minp import share_at_least
 from cwas_dask.numerics.random_field import LinkField
 
 
@@ -54,7 +55,7 @@ class LinkInference:
         return rule(links["ends"], links["z"] < 0, self.neighbours)
 
     def _nulls(self, by_phenotype: list[np.ndarray], peaks: np.ndarray) -> np.ndarray | None:
-        """The highest |z| and the largest cluster (2, phenotype, permutation), each sorted."""
+        """The highest |z| and the largest cluster (2, phenotype, draw)."""
         if not self.reduction.draws:
             return None
         sizes = np.zeros(peaks.shape)
@@ -64,10 +65,8 @@ class LinkInference:
             for draw, links in zip(draws, np.split(own, starts[1:]), strict=False):
                 sizes[phenotype, draw] = np.bincount(self._cluster(links)[0]).max()
             sizes[phenotype] = drawn.expand(sizes[phenotype, : drawn.distinct.shape[2]].copy())
-        nulls = np.stack([peaks, sizes])[..., 1:]
-        return np.sort(
-            np.broadcast_to(nulls.max(axis=1, keepdims=True), nulls.shape) if self.across_phenotypes else nulls
-        )
+        nulls = np.stack([peaks, sizes])
+        return np.broadcast_to(nulls.max(axis=1, keepdims=True), nulls.shape) if self.across_phenotypes else nulls
 
     def _tables(self, phenotype: int, links: np.ndarray, nulls: np.ndarray | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         field, heights = self.fields[phenotype], np.abs(links["z"], dtype=np.float64)
@@ -76,7 +75,7 @@ class LinkInference:
         table = pd.DataFrame({"node1": ends[:, 0], "node2": ends[:, 1], "z": links["z"], "cluster": labels})
         table["p_fwe_peak"] = field.peak_p(heights)
         if nulls is not None:  # the observed z and the draws' are rounded differently, and a tie must count against
-            table["p_fwe_peak_permutation"] = _share_at_least(nulls[0, phenotype], heights * (1 - 1e-5))
+            table["p_fwe_peak_permutation"] = share_at_least(nulls[0, phenotype], heights * (1 - 1e-5))
         table = table.iloc[np.argsort(-heights, kind="stable")]
         groups = table.groupby("cluster", sort=False)
         clusters = groups.first().rename(columns={"z": "peak_z"})
@@ -86,7 +85,7 @@ class LinkInference:
         sizes = clusters["size"].to_numpy()
         clusters["p_fwe_cluster"], clusters["p_cluster"] = field.cluster_p(sizes, self.reduction.null_level)
         if nulls is not None:
-            clusters["p_fwe_cluster_permutation"] = _share_at_least(nulls[1, phenotype], sizes)
+            clusters["p_fwe_cluster_permutation"] = share_at_least(nulls[1, phenotype], sizes)
         clusters = clusters.sort_values("size", ascending=False, kind="stable")
         table["cluster"] = clusters.index.get_indexer(table.cluster) + 1
         clusters = clusters.set_axis(pd.RangeIndex(1, len(clusters) + 1, name="cluster")).reset_index()
@@ -94,7 +93,3 @@ class LinkInference:
             for each in (table, clusters):
                 each.insert(0, "phenotype", list(self.reduction.model.phenotypes)[phenotype])
         return table, clusters
-
-
-def _share_at_least(permuted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    return (1 + len(permuted) - np.searchsorted(permuted, observed)) / (1 + len(permuted))

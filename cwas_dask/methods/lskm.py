@@ -17,13 +17,13 @@ from cwas_dask.keys import digest
 from cwas_dask.methods.kernel_set import Choice, KernelSet
 from cwas_dask.methods.nodewise import apply_test, node_result, null_outputs, omnibus, set_up
 from cwas_dask.numerics.distance import quadratic_forms, residual_kernel
+from cwas_dask.numerics.minp import standardised
 
 
 def score_test(kernels: Sequence[np.ndarray], basis: np.ndarray, drawn: Drawn) -> dict[str, np.ndarray]:
     """yᵀ·K·y for each kernel, standardised over the draws so that nodes and kernels are comparable."""
     forms = np.array([drawn.expand(quadratic_forms(residual_kernel(k, basis), drawn.distinct)) for k in kernels])
-    spread = forms.std(axis=1, keepdims=True)
-    scores = ((forms - forms.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)).astype(np.float32)
+    scores = standardised(forms)
     return omnibus(scores[:, None], scores)
 
 

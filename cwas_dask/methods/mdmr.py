@@ -1,9 +1,8 @@
 """Multivariate distance matrix regression (Shehzad et al. 2014)."""
 
 from dataclasses import dataclass
+from functools import partial
 
-import dask
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -15,6 +14,7 @@ from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.gram import GramPass
 from cwas_dask.engine.graph import Block, Output, Uncached
 from cwas_dask.engine.plan import Need
+from cwas_dask.engine.steps import lazy_variables, step
 from cwas_dask.errors import InputError
 from cwas_dask.io.location import Pathlike
 from cwas_dask.io.node_maps import Mask
@@ -102,9 +102,7 @@ def _on_distances(source: Pathlike | pd.DataFrame, design: Design, permutations:
     used = np.isin(ids, draws.model.subjects)
     outputs, key = null_outputs(draws, r2={}), digest("mdmr", distances, draws.key)
     arguments = [gower(distances[np.ix_(used, used)])], pseudo_f, draws, outputs, 1
-    tested = dask.delayed(lambda: apply_test(*arguments), name=f"mdmr-{key}")(dask_key_name=f"tested-{key}")
-    variables = {
-        label: xr.Variable(("node", *out.sizes), da.from_delayed(tested[label], (1, *out.sizes.values()), out.dtype))
-        for label, out in outputs.items()
-    }
+    shapes = {label: (("node", *out.sizes), out.dtype) for label, out in outputs.items()}
+    tested = step(f"mdmr-{key}", partial(apply_test, *arguments))
+    variables = lazy_variables(tested, shapes, {"node": 1, **outputs["null_rank"].sizes})
     return assemble("mdmr", variables, region_space(["distances"]), np.arange(1), draws, key, {"distances": name}, {})

@@ -14,15 +14,8 @@ from cwas_dask.errors import InputError, check_choice, check_count, counted, sug
 from cwas_dask.io.location import Location, Pathlike
 from cwas_dask.io.node_maps import Mask, select_nodes
 from cwas_dask.keys import digest
-from cwas_dask.space.space import Space
 
 Result = xr.Dataset | Pathlike
-_IDENTITY = {
-    "volume": ["i", "j", "k"],
-    "surface": ["hemisphere", "vertex"],
-    "cifti": ["cifti_index"],
-    "regions": ["region"],
-}
 
 
 def _common(results: Sequence[Result]) -> tuple[list[str], list[xr.Dataset]]:
@@ -34,7 +27,7 @@ def _common(results: Sequence[Result]) -> tuple[list[str], list[xr.Dataset]]:
     spaces = [space_of(result) for result in opened]
     indexes = []
     for name, result, space in zip(names, opened, spaces, strict=True):
-        if "p" not in result or not _same_place(space, spaces[0]):
+        if "p" not in result or result.p.dims[:1] != ("node",) or not space.same_place(spaces[0]):
             raise InputError(
                 f"{name}: it is not a node-wise test on the same grid, mesh or atlas as {names[0]}. Analyse every "
                 "site in one space."
@@ -43,7 +36,7 @@ def _common(results: Sequence[Result]) -> tuple[list[str], list[xr.Dataset]]:
             "phenotype" in result.dims and (result.phenotype.values != opened[0].phenotype.values).any()
         ):
             raise InputError(f"{name}: its phenotypes are not those of {names[0]}. Test the same ones at every site.")
-        indexes.append(pd.MultiIndex.from_arrays([space.coords[axis] for axis in _IDENTITY[space.kind]]))
+        indexes.append(space.addresses())
     common = reduce(lambda left, right: left[left.isin(right)], indexes)
     if not len(common):
         raise InputError(f"{names[0]}: no node was tested in every result. Use the same mask at every site.")
@@ -56,14 +49,6 @@ def _map(name: str, site: xr.Dataset, variable: str) -> xr.Variable:
     if variable not in site or set(site[variable].dims) - {"node", "phenotype"}:
         raise InputError(f"{name}: it has no map {variable!r}. {suggestion(variable, list(map(str, site)))}")
     return site[variable].variable
-
-
-def _same_place(one: Space, other: Space) -> bool:
-    if one.kind != other.kind or any(one.geometry.get(k) != other.geometry.get(k) for k in ("shape", "vertices")):
-        return False
-    if one.kind == "cifti" and one.geometry["greyordinates"] != other.geometry["greyordinates"]:
-        return False
-    return bool(np.allclose(one.geometry.get("affine", 0), other.geometry.get("affine", 0), atol=1e-2))
 
 
 def meta(results: Sequence[Result], *, method: str = "fisher", variable: str = "p") -> xr.Dataset:

@@ -13,7 +13,7 @@ from cwas_dask.design.design import Design
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.client import Resources, find_resources
 from cwas_dask.engine.graph import DRAW, Job, Output, map_seeds
-from cwas_dask.engine.results import cohort_record, node_coordinates, result_attributes
+from cwas_dask.engine.results import cohort_record, labelled, node_coordinates, result_attributes
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, counted
 from cwas_dask.io.node_maps import Mask, select_nodes
@@ -128,8 +128,7 @@ def assemble(
         "p": variables["null_rank"].isel({DRAW: 0}) / len(draws),
     }
     neighbours = {"neighbours": xr.Variable(("node", "neighbour"), space.neighbours[seeds])}
-    coords["phenotype"] = list(draws.model.phenotypes)
-    coords = {name: np.array(v, object if isinstance(v[0], str) else None) for name, v in coords.items()}
+    coords = labelled(coords | {"phenotype": list(draws.model.phenotypes)})
     options = {"permutations": draws.permutations, **options}
     provenance = {"options": options, "random_state": draws.random_state, **draws.model.record, **source}
     attrs = result_attributes(method, space, key, provenance)

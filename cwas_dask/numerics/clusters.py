@@ -11,6 +11,15 @@ TFCE_HEIGHT = 2
 
 
 @kernel
+def root(parents: np.ndarray, item: int) -> int:
+    """The representative of an item's set, in a union-find forest."""
+    while parents[item] != item:
+        parents[item] = parents[parents[item]]
+        item = parents[item]
+    return item
+
+
+@kernel
 def label_clusters(inside: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     """Number the connected components of the nodes `inside` from 1; the other nodes get 0."""
     labels = np.zeros(len(inside), np.int32)

@@ -13,6 +13,11 @@ _HALF_LN2 = np.float32(np.log(2) / 2)
 _C3, _C5, _C7, _C9 = (np.float32(1 / k) for k in (3, 5, 7, 9))
 
 
+def exact_fisher_z(r: np.ndarray) -> np.ndarray:
+    """atanh(clip(r)) in the precision of `r`, for arrays too small to need `fisher_z`."""
+    return np.asarray(np.arctanh(r.clip(-CLIP, CLIP)))
+
+
 @kernel
 def fisher_z(values: np.ndarray) -> None:
     """Replace a float32 vector of correlations by atanh(clip(r)), to within 1e-6.

@@ -1,6 +1,7 @@
-"""The linear-model core: residuals and orthonormal bases."""
+"""The linear-model core: residuals, orthonormal bases, and the t and F tests."""
 
 import numpy as np
+from scipy import special
 
 # A column with less than this share of its norm left after a projection lay in the span projected out.
 COLLINEAR = 1e-6
@@ -31,3 +32,39 @@ def orthonormal_residuals(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
 def _unit(residuals: np.ndarray, original_norms: np.ndarray) -> np.ndarray:
     norms = np.linalg.norm(residuals, axis=-2, keepdims=True)
     return residuals / np.where(norms > COLLINEAR * original_norms, norms, np.inf)
+
+
+def regress(values: np.ndarray, basis: np.ndarray, tested: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fit each of `values` (subject, feature) to the `tested` columns and the covariates' `basis`, in float64.
+
+    Returns the slopes and their t (column, feature), and the partial R² of all tested columns together.
+    """
+    x = residualise(tested, basis)
+    inverse, dof = np.linalg.pinv(x), len(x) - basis.shape[1] - x.shape[1]
+    slopes, total, error = np.empty((x.shape[1], values.shape[1])), *np.empty((2, values.shape[1]))
+    for part in feature_slices(values):
+        residuals = residualise(values[:, part].astype(np.float64), basis)
+        slopes[:, part], total[part] = inverse @ residuals, (residuals**2).sum(axis=0)
+        error[part] = ((residuals - x @ slopes[:, part]) ** 2).sum(axis=0)
+    varies = total > 1e-12 * len(x)
+    errors = np.sqrt(np.outer((inverse**2).sum(axis=1), np.maximum(error, 1e-15 * total) / dof))
+    return slopes, slopes / np.where(varies, errors, np.inf), (total - error).clip(0) / np.where(varies, total, np.inf)
+
+
+def feature_slices(values: np.ndarray) -> list[slice]:
+    """Parts of `values` (subject, feature) small enough to copy freely."""
+    step = max(1, 2**21 // len(values))
+    return [slice(low, low + step) for low in range(0, values.shape[1], step)]
+
+
+def r2_to_f(r2: np.ndarray, columns: int, dof: int) -> np.ndarray:
+    """The F of a partial R², for that many tested columns and residual degrees of freedom. For one column, t²."""
+    return r2 / np.maximum(1 - r2, 1e-15) * (dof / columns)
+
+
+def r2_to_p(r2: np.ndarray, columns: int, dof: int) -> np.ndarray:
+    return np.asarray(special.betaincc(columns / 2, dof / 2, np.clip(r2, 0, 1, dtype=np.float64)))
+
+
+def p_to_r2(p: np.ndarray | float, columns: int, dof: int) -> np.ndarray:
+    return np.asarray(special.betainccinv(columns / 2, dof / 2, p))

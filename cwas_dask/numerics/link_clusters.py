@@ -6,7 +6,7 @@ numbered from 0, and whether to swap its ends so that a cluster's first ends lie
 
 import numpy as np
 
-from cwas_dask.numerics.clusters import label_clusters
+from cwas_dask.numerics.clusters import label_clusters, root
 from cwas_dask.numerics.jit import kernel
 
 
@@ -25,14 +25,6 @@ def connected(ends: np.ndarray, negative: np.ndarray, neighbours: np.ndarray) ->
 
 
 @kernel
-def _root(parents: np.ndarray, item: int) -> int:
-    while parents[item] != item:
-        parents[item] = parents[parents[item]]
-        item = parents[item]
-    return item
-
-
-@kernel
 def _join(rows: np.ndarray, columns: np.ndarray, starts: np.ndarray, around: np.ndarray) -> np.ndarray:
     nodes, parents = len(around), np.arange(len(rows))
     for link in range(len(rows)):
@@ -44,10 +36,10 @@ def _join(rows: np.ndarray, columns: np.ndarray, starts: np.ndarray, around: np.
             for far in around[columns[link]]:
                 at = np.searchsorted(listed, far)
                 if at < len(listed) and listed[at] == far:
-                    a, b = _root(parents, link), _root(parents, starts[row] + at)
+                    a, b = root(parents, link), root(parents, starts[row] + at)
                     parents[max(a, b)] = min(a, b)
     for link in range(len(rows)):
-        parents[link] = _root(parents, link)
+        parents[link] = root(parents, link)
     return parents
 
 

@@ -23,6 +23,17 @@ def best_exceedances(statistics: np.ndarray) -> np.ndarray:
     return _fewest_at_least(keys)
 
 
+def share_at_least(nulls: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The p of observed `values` against a statistic's `nulls` (draw), such as its maxima. Draw 0 always counts."""
+    return (len(nulls) - np.searchsorted(np.sort(nulls[1:]), values)) / len(nulls)
+
+
+def standardised(statistics: np.ndarray) -> np.ndarray:
+    """(..., draw) with zero mean and unit variance over the draws, so that different statistics are comparable."""
+    spread = statistics.std(axis=-1, keepdims=True)
+    return ((statistics - statistics.mean(axis=-1, keepdims=True)) / np.where(spread > 0, spread, 1)).astype(np.float32)
+
+
 def minimum_p(best: np.ndarray, tie_breaker: np.ndarray) -> np.ndarray:
     """Exceedance counts of the minimum-p test, from each draw's `best_exceedances`.
 

@@ -1,13 +1,27 @@
 """Sums of powered scores, for SPU tests."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cwas_dask.numerics.jit import kernel
-from cwas_dask.numerics.simd import LANES, add, fma, load, maximum, multiply, splat, store
+from cwas_dask.numerics.simd import LANES, add, aligned_zeros, fma, load, maximum, multiply, splat, store
+from cwas_dask.specs import Numbers, parse_numbers
 
 POWERS = (1, 2, 3, 4, 5, 6, 7, 8, np.inf)
 _TARGETS_AT_ONCE = 128
 _DRAWS_AT_ONCE = 512
+
+
+def choose_powers(powers: Numbers | None) -> tuple[float, ...]:
+    mend = "Choose among 1 to 8 and inf, such as 1,2,inf."
+    return parse_numbers("powers", POWERS if powers is None else powers, POWERS.__contains__, mend)
+
+
+def roots(sums: np.ndarray, powers: Sequence[float]) -> np.ndarray:
+    """|SPU(γ)|^(1/γ) of `sums` (power, draw), which is far less skewed."""
+    exponents = [1 / power if power < np.inf else 1 for power in powers]
+    return np.abs(sums, dtype=np.float64) ** np.array(exponents)[:, None]
 
 
 def add_power_sums(draws: np.ndarray, z: np.ndarray, sums: np.ndarray) -> None:
@@ -24,6 +38,15 @@ def add_power_sums(draws: np.ndarray, z: np.ndarray, sums: np.ndarray) -> None:
             _add_powers(
                 scores[0] if len(scores) == 1 else np.sqrt(np.einsum("cdl,cdl->dl", scores, scores)), sums[part]
             )
+
+
+def edge_power_sums(draws: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """SPU statistics (power, draw) of `edges` (subject, edge), in units that keep float32's eighth powers in range."""
+    lanes = aligned_zeros(len(edges), -(-edges.shape[1] // LANES) * LANES)
+    np.divide(edges, np.abs(edges).max() or 1, out=lanes[:, : edges.shape[1]])
+    sums = aligned_zeros(draws.shape[2], len(POWERS), LANES)
+    add_power_sums(draws, lanes.reshape(len(edges), -1, LANES), sums)
+    return np.vstack([sums[:, :-1].sum(axis=2, dtype=np.float64).T, np.sqrt(sums[:, -1].max(axis=1))])
 
 
 @kernel

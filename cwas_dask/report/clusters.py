@@ -1,7 +1,7 @@
 """The table of clusters."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,10 @@ import xarray as xr
 
 from cwas_dask.engine.results import open_result, space_of
 from cwas_dask.errors import InputError
-from cwas_dask.io.atlas import atlas_names
+from cwas_dask.io.atlas import Atlas, atlas_names
 from cwas_dask.io.location import Location, Pathlike
 from cwas_dask.io.node_maps import grid_of, locations
 
-Atlas = Pathlike | Sequence[Pathlike]
 _P_VALUES = ("p_fwe_cluster", "p_fwe_mass", "p_fwe_tfce", "p_fwe_peak", "p_fdr", "p")
 
 
@@ -35,7 +34,7 @@ def clusters(
     the peak's region and the cluster's main ones, named by the file `atlas_labels` or by the atlas itself.
     """
     opened = open_result(result)
-    if "cluster" not in opened:
+    if "cluster" not in opened or "node" not in opened.cluster.dims:
         raise InputError("This result has no clusters. They come from correct(), for a node-wise permutation test.")
     return cluster_table(opened.compute(), node_labels(opened, atlas, atlas_labels))
 

@@ -10,9 +10,7 @@ from cwas_dask.engine.results import TABLES, open_result, provenance_of, space_o
 from cwas_dask.errors import InputError
 from cwas_dask.io.location import Pathlike
 from cwas_dask.report.maps import encode_map, file_prefixes
-from cwas_dask.report.tables import tsv_bytes
 
-LINK_FILES = ("links.tsv", "fc_clusters.tsv")
 _MOST_MAPS = 100
 
 
@@ -33,7 +31,7 @@ def unboxed(result: xr.Dataset) -> xr.Dataset:
     return result.drop_vars(TABLES).assign(variables).assign_attrs(columns)
 
 
-def _table(result: xr.Dataset | Pathlike, dim: str, labels: np.ndarray | None = None) -> pd.DataFrame:
+def link_table(result: xr.Dataset | Pathlike, dim: str, labels: np.ndarray | None = None) -> pd.DataFrame:
     opened = unboxed(open_result(result))
     if f"{dim}_columns" not in opened.attrs:
         raise InputError(f"This is a result of {opened.attrs['method']}, which has no links. They come from bwas.")
@@ -54,12 +52,12 @@ def _table(result: xr.Dataset | Pathlike, dim: str, labels: np.ndarray | None = 
 
 def links(result: xr.Dataset | Pathlike) -> pd.DataFrame:
     """The links that `bwas` kept, from the highest |z| down, with their FC cluster, p-values and both ends."""
-    return _table(result, "link")
+    return link_table(result, "link")
 
 
 def fc_clusters(result: xr.Dataset | Pathlike) -> pd.DataFrame:
     """The FC clusters that `bwas` found, from the largest down, with their p-values and their peak link's ends."""
-    return _table(result, "fc_cluster")
+    return link_table(result, "fc_cluster")
 
 
 def significant(result: xr.Dataset, clusters: pd.DataFrame) -> pd.DataFrame:
@@ -68,11 +66,9 @@ def significant(result: xr.Dataset, clusters: pd.DataFrame) -> pd.DataFrame:
     return clusters[clusters["p_fwe_cluster_permutation" if permuted else "p_fwe_cluster"] <= 0.05]
 
 
-def link_files(result: xr.Dataset, labels: np.ndarray | None) -> Iterator[tuple[str, bytes]]:
-    """The tables, and for each significant cluster a map that is 1 at its first end, 2 at its second, 3 at both."""
-    clusters, space = _table(result, "fc_cluster", labels), space_of(result)
-    yield LINK_FILES[0], tsv_bytes(_table(result, "link", labels))
-    yield LINK_FILES[1], tsv_bytes(clusters)
+def end_maps(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
+    """For each significant cluster, a map that is 1 at its first end, 2 at its second, and 3 at both."""
+    clusters, space = link_table(result, "fc_cluster"), space_of(result)
     several = "phenotype" in clusters
     prefixes = (
         dict(zip(result.phenotype.values, file_prefixes(result.phenotype.values), strict=True)) if several else {}

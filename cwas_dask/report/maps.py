@@ -2,14 +2,14 @@
 
 import gzip
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cwas_dask.engine.results import space_of
+from cwas_dask.engine.results import slices_of, space_of
 from cwas_dask.io.cifti import encode_cifti
 from cwas_dask.io.nifti import volume_bytes
 from cwas_dask.io.node_maps import grid_of
@@ -22,22 +22,31 @@ def _is_p(name: str) -> bool:
     return name == "p" or name.startswith("p_")
 
 
-def file_prefixes(labels: np.ndarray) -> list[str]:
+def file_prefixes(labels: Iterable[object]) -> list[str]:
     """Users' names made safe and distinct, to begin file names."""
-    names = [re.sub(r"[^\w.-]+", "_", label).strip("._")[:60] for label in labels]
+    names = [re.sub(r"[^\w.-]+", "_", str(label)).strip("._")[:60] for label in labels]
     if len({name.casefold() for name in names} - {""}) < len(names):
         return [f"{at + 1}_{name}_" for at, name in enumerate(names)]
     return [f"{name}_" for name in names]
 
 
+def node_maps(result: xr.Dataset) -> Iterator[tuple[str, dict[str, xr.DataArray]]]:
+    """For each phenotype, contrast or resolution, the prefix of its files and its variables along `node`."""
+    outer = ("phenotype", "contrast", "resolution")
+    names = [name for name, array in result.items() if set(array.dims).difference(outer) == {"node"}]
+    parts = list(slices_of(result[names], outer))
+    labels = [
+        "_".join(f"{'resolution-' * (dim == 'resolution')}{at}" for dim, at in place.items()) for place, _ in parts
+    ]
+    for prefix, (place, part) in zip(file_prefixes(labels), parts, strict=True):
+        yield prefix * bool(place), {str(name): part[name] for name in names}
+
+
 def map_files(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
     """File names and contents. Where no node was tested, p maps hold 1 and the others 0."""
     space = space_of(result)
-    parts = {"": result}
-    for dim in {"phenotype", "contrast"}.intersection(result.dims):
-        parts = {prefix: result.isel({dim: at}) for at, prefix in enumerate(file_prefixes(result[dim].values))}
-    for prefix, part in parts.items():
-        maps = {str(name): array.values for name, array in part.data_vars.items() if array.dims == ("node",)}
+    for prefix, variables in node_maps(result):
+        maps = {name: array.values for name, array in variables.items()}
         if space.kind == "regions":
             yield f"{prefix}regions.tsv", tsv_bytes(pd.DataFrame(space.coords | maps))
             if "cifti" not in space.geometry:

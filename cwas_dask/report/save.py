@@ -1,28 +1,26 @@
 """Computing results and writing them out."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 
 import dask
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from cwas_dask.engine.checkpoints import Checkpoints
 from cwas_dask.engine.client import scheduler_for
 from cwas_dask.engine.graph import DRAW
-from cwas_dask.engine.results import RESULT, TABLES, check_result, open_result
+from cwas_dask.engine.results import RESULT, check_result, open_result
 from cwas_dask.errors import InputError
+from cwas_dask.io.atlas import Atlas
 from cwas_dask.io.lease import LEASE, lease
 from cwas_dask.io.location import Location, Pathlike
 from cwas_dask.io.workers import active_client, blind_workers
 from cwas_dask.keys import digest
-from cwas_dask.report.clusters import Atlas, cluster_table, node_labels
+from cwas_dask.report.clusters import node_labels
+from cwas_dask.report.files import file_names, result_files
 from cwas_dask.report.folder import WORK, check_folder, write_folder
-from cwas_dask.report.links import LINK_FILES, link_files, unboxed
-from cwas_dask.report.maps import map_files
-from cwas_dask.report.tables import tsv_bytes
+from cwas_dask.report.links import unboxed
 
 _NULL_CHUNKS = {"node": 4096, DRAW: 128}
 
@@ -34,6 +32,7 @@ def save(
     atlas: Atlas | None = None,
     atlas_labels: Pathlike | None = None,
     overwrite: bool = False,
+    report: bool = True,
     progress: bool = True,
 ) -> xr.Dataset:
     """Compute a result and write ``result.zarr``, maps, ``clusters.tsv`` and ``provenance.json`` to a folder.
@@ -44,7 +43,9 @@ def save(
 
     Returns the saved result, opened from ``result.zarr``.
     """
-    return save_all({out: result}, atlas=atlas, atlas_labels=atlas_labels, overwrite=overwrite, progress=progress)[0]
+    return save_all(
+        {out: result}, atlas=atlas, atlas_labels=atlas_labels, overwrite=overwrite, report=report, progress=progress
+    )[0]
 
 
 def save_all(
@@ -53,6 +54,7 @@ def save_all(
     atlas: Atlas | None = None,
     atlas_labels: Pathlike | None = None,
     overwrite: bool = False,
+    report: bool = True,
     progress: bool = True,
 ) -> list[xr.Dataset]:
     """`save` each result to its folder. Methods that share a reduction share one pass over the data."""
@@ -60,7 +62,7 @@ def save_all(
     if not keyed or len(keyed) < len(results):
         raise InputError("Give each result a folder of its own, as in {'out/mdmr': result}.")
     labels = {folder: node_labels(result, atlas, atlas_labels) for folder, result in keyed.items()}
-    names = {folder: _file_names(result) for folder, result in keyed.items()}
+    names = {folder: file_names(result) for folder, result in keyed.items()}
     for folder, result in keyed.items():
         check_folder(folder, result.attrs["key"], names[folder], overwrite)
     started = time.monotonic()
@@ -79,7 +81,9 @@ def save_all(
             loaded = _load_all_but_nulls(checkpoints.reading(result))
             still_ours[folder]()
             check_folder(folder, result.attrs["key"], names[folder], overwrite)  # one may have ended as we began
-            write_folder(folder, loaded, _files(loaded, labels[folder]), seconds=round(time.monotonic() - started, 1))
+            write_folder(
+                folder, loaded, result_files(loaded, labels[folder]), seconds=round(time.monotonic() - started, 1)
+            )
         for folder in keyed:
             (folder / WORK).remove()
     return [open_result((folder / RESULT).url) for folder in keyed]
@@ -89,24 +93,6 @@ def _keyed(result: xr.Dataset) -> xr.Dataset:
     """A selection from a result is another result."""
     selected = {str(name): result[name].values for name in ("node", "phenotype") if name in result.coords}
     return result.assign_attrs(key=digest(result.attrs["key"], sorted(map(str, result.data_vars)), selected))
-
-
-def _files(result: xr.Dataset, labels: np.ndarray | None) -> Iterator[tuple[str, bytes]]:
-    yield from map_files(result)
-    if "cluster" in result:
-        yield "clusters.tsv", tsv_bytes(cluster_table(result, labels))
-    if "link" in result.dims:
-        yield from link_files(result, labels)
-    if "dice" in result:
-        table = pd.DataFrame(result.dice.values, result["map"].values, result["map"].values)
-        yield "dice.tsv", tsv_bytes(table.reset_index(names="map"))
-
-
-def _file_names(result: xr.Dataset) -> list[str]:
-    """The files that a result will have, learnt from a stand-in that takes no computing."""
-    one = result.isel(node=[0]).drop_vars(TABLES, errors="ignore").drop_dims(["link", "fc_cluster"], errors="ignore")
-    ones = {name: (array.dims, np.ones(array.shape, array.dtype)) for name, array in one.items()}
-    return [name for name, _ in _files(one.assign(ones), None)] + [*LINK_FILES] * (result.attrs["method"] == "bwas")
 
 
 def _load_all_but_nulls(result: xr.Dataset) -> xr.Dataset:

@@ -4,7 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
+
+_ADDRESS = {"volume": "ijk", "surface": ["hemisphere", "vertex"], "cifti": ["cifti_index"], "regions": ["region"]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,17 @@ class Space:
             coords={name: values[positions] for name, values in self.coords.items()},
             neighbours=renumber(self.neighbours[positions], positions),
         )
+
+    def same_place(self, other: "Space") -> bool:
+        """Whether both lie on one grid or mesh, whichever of its nodes they hold."""
+        sizes = ("shape", "vertices", "greyordinates")
+        if self.kind != other.kind or any(self.geometry.get(size) != other.geometry.get(size) for size in sizes):
+            return False
+        return bool(np.allclose(self.geometry.get("affine", 0), other.geometry.get("affine", 0), atol=1e-2))
+
+    def addresses(self) -> pd.MultiIndex:
+        """What identifies each node among spaces in the same place."""
+        return pd.MultiIndex.from_arrays([self.coords[axis] for axis in _ADDRESS[self.kind]])
 
     def adjacency(self) -> sparse.csr_array:
         rows, slots = np.nonzero(self.neighbours >= 0)

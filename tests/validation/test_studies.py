@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from tests.support import assert_rate
-from tests.validation import bwas, error_rates, power
+from tests.validation import bwas, error_rates, power, regions
 
 
 def test_every_method_and_correction_holds_its_level():
@@ -44,3 +44,26 @@ def test_bwas_power_agrees_with_simulation(fwhm, subjects):
     simulated, ours = bwas.simulated_power(fwhm, subjects)
     assert 0.1 < simulated < 0.9
     assert ours == pytest.approx(simulated, abs=0.07)
+
+
+def test_region_methods_hold_their_level_on_shuffled_real_labels():
+    found = regions.shuffled_abide(0, 30, ("nbs", "taspu", "tanbs", "msnr"), densities=(0.1, 1))
+    for name, p in found.items():
+        assert_rate(p, 0.1)
+        assert p.median() > 0.25, name
+
+
+def test_the_omnibus_test_guards_the_fdr_across_resolutions():
+    null, signal = (regions.false_discoveries(0, share, repeats, (7, 25)) for share, repeats in ((0, 25), (0.3, 5)))
+    assert_rate(1 - null["omnibus rejects"], 0.05)
+    assert signal["omnibus rejects"].all()
+    assert signal["FDR within"].mean() < 0.2
+
+
+def test_adaptive_tests_find_a_changed_subnetwork():
+    assert (regions.adaptive_tests(0, 0.12, 2)[["taspu, pooled", "tanbs, pooled"]] <= 0.05).all(axis=None)
+
+
+def test_msnr_errs_less_with_more_subjects_and_less_noise():
+    errors = [regions.msnr_error(0, subjects, 32, noise)[1] for subjects, noise in ((30, 1), (150, 1), (150, 0.2))]
+    assert errors == sorted(errors, reverse=True)

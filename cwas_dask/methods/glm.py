@@ -1,0 +1,198 @@
+"""The general linear model on connectomes at several resolutions (Bellec et al. 2015, NeuroImage)."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cwas_dask.cohort.cohort import Cohort
+from cwas_dask.design.design import Design
+from cwas_dask.design.draws import Draws
+from cwas_dask.engine.client import find_resources
+from cwas_dask.engine.connectomes import EdgePass
+from cwas_dask.engine.steps import Shapes, step
+from cwas_dask.errors import InputError, check_choice, warn
+from cwas_dask.io.location import Pathlike
+from cwas_dask.io.node_maps import Mask, select_nodes
+from cwas_dask.keys import digest
+from cwas_dask.methods.edgewise import (
+    EDGE,
+    EdgeStudy,
+    as_matrix,
+    by_phenotype,
+    on_nodes,
+    set_up,
+    statistic_names,
+    unit_edges,
+)
+from cwas_dask.methods.paired import MEAN, set_up_paired
+from cwas_dask.methods.parcel_choice import ParcelSource
+from cwas_dask.numerics.assumptions import check_assumptions
+from cwas_dask.numerics.fdr import adjust, discoveries
+from cwas_dask.numerics.linear import p_to_r2, r2_to_f, r2_to_p, regress
+from cwas_dask.numerics.minp import share_at_least
+from cwas_dask.space.parcels import Parcels
+from cwas_dask.specs import Numbers
+
+_VALUES_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class ConnectomeModel:
+    """The tests at one resolution."""
+
+    draws: Draws
+    flips: bool  # whether the mean is tested, so that draws flip signs
+    level: float
+    parcels: Parcels
+    seed: int | None
+    size: int  # of the matrices, which is that of the finest resolution
+
+    def _nulls(self, unit: np.ndarray, tested: np.ndarray, dof: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each draw's share of discoveries and smallest p.
+
+        Permuting the reduced model's residuals is the same as permuting the rows of the whole design.
+        """
+        design, columns, edges = np.hstack([tested, self.draws.model.basis]), tested.shape[1], unit.shape[1]
+        critical = p_to_r2(self.level * np.arange(1, edges + 1) / edges, columns, dof)
+        batches = (
+            (s[..., None] * design for s in self.draws.signs())
+            if self.flips
+            else map(design.__getitem__, self.draws.orders())
+        )
+        counts, largest = [], []
+        for batch in batches:
+            for some in np.array_split(batch, min(len(batch), -(-batch[:, 0].size * edges // _VALUES_AT_ONCE))):
+                rows = some.swapaxes(1, 2).reshape(-1, len(unit)).astype(np.float32)
+                squares = np.square(rows @ unit).reshape(len(some), -1, edges)
+                r2 = squares[:, :columns].sum(axis=1) / np.maximum(1 - squares[:, columns:].sum(axis=1), 1e-7)
+                counts += [discoveries(each, critical) for each in r2]
+                largest.append(r2.max(axis=1))
+        return np.array(counts) / edges, r2_to_p(np.concatenate(largest), columns, dof)
+
+    def _one(self, edges: np.ndarray, unit: np.ndarray, name: str) -> dict[str, np.ndarray]:
+        model, ends = self.draws.model, self.parcels.ends(within=True)
+        tested = model.phenotypes[name]
+        columns, dof = tested.shape[1], len(edges) - model.basis.shape[1] - tested.shape[1]
+        slopes, t, r2 = regress(edges, model.basis, np.column_stack(list(model.contrasts[name].values())))
+        p, single = r2_to_p(r2, columns, dof), 1 if columns == 1 else np.nan
+        found = {"effect": slopes[0] * single, "t": t[0] * single, "F": r2_to_f(r2, columns, dof), "p": p}
+        found["p_fdr"] = adjust(p)
+        finest = len(self.parcels) == self.size
+        checks = check_assumptions(edges, np.hstack([model.basis, tested])) if finest else (p * np.nan,) * 2
+        found["p_normality"], found["p_homoscedasticity"] = checks
+        out = {label: as_matrix(values, ends, self.size) for label, values in found.items()}
+        rates = (out["p_fdr"] <= self.level).sum(axis=1) / np.maximum(np.isfinite(out["p"]).sum(axis=1), 1)
+        seed = np.lexsort((np.fmin.reduce(out["p"], axis=1), -rates))[0] if self.seed is None else self.seed
+        out["discovery_rate"], out["seed"] = on_nodes(rates, self.parcels), self.parcels.labels == seed
+        out["seed_t"], out["seed_F"] = (on_nodes(np.nan_to_num(out[label][seed]), self.parcels) for label in "tF")
+        out["p_fdr_seed"] = on_nodes(np.nan_to_num(out["p_fdr"][seed], nan=1), self.parcels, 1)
+        out["null_share"], out["null_p"] = self._nulls(unit, tested, dof)
+        return out | {"discoveries": np.mean(found["p_fdr"] <= self.level)}
+
+    def __call__(self, edges: np.ndarray) -> dict[str, np.ndarray]:
+        unit = unit_edges(edges, self.draws.model.basis)
+        return by_phenotype([self._one(edges, unit, name) for name in self.draws.model.phenotypes])
+
+
+def _across_resolutions(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """The omnibus test of the mean share of discoveries. It is often 0, so ties count against."""
+    out = {name: np.stack([part[name] for part in parts], axis=1) for name in parts[0]}
+    volumes, least = out.pop("null_share").mean(axis=1), out.pop("null_p").min(axis=(0, 1))
+    out["p_omnibus"] = share_at_least(volumes.max(axis=0), volumes[:, 0])
+    peaks = share_at_least(-least, -out["p"] * (1 + 1e-3))  # the draws are in float32, and a tie must count against
+    return out | {"p_fwe_peak": np.where(np.isnan(out["p"]), np.nan, peaks)}
+
+
+def _seeds(study: EdgeStudy, seed: str | None, seed_mask: Mask | None) -> list[Any]:
+    """At each resolution, the parcel that overlaps the user's seed the most."""
+    finest = max(study.parcellations, key=len)
+    if seed is not None and seed_mask is not None:
+        raise InputError("Give one seed: a parcel's name with --seed, or else --seed-mask.")
+    if seed is not None:
+        check_choice("parcel", seed, finest.names)
+        seed_mask = finest.labels == finest.names.index(seed)
+    if seed_mask is None:
+        return [None] * len(study.parcellations)
+    nodes = select_nodes(study.scope.store.space, seed_mask, "seed mask")
+    overlaps = [parcels.indicator()[:, nodes].sum(axis=1) for parcels in study.parcellations]
+    if not all(overlap.any() for overlap in overlaps):
+        raise InputError("The seed mask lies outside every parcel. Check that it fits the atlas.")
+    return [int(overlap.argmax()) for overlap in overlaps]
+
+
+def glm(
+    cohort: Cohort,
+    design: Design | None = None,
+    *,
+    permutations: int = 2000,
+    random_state: int = 0,
+    atlas: ParcelSource | None = None,
+    atlas_labels: Pathlike | None = None,
+    resolutions: Numbers | None = None,
+    baseline: Cohort | None = None,
+    fdr: float = 0.05,
+    seed: str | None = None,
+    seed_mask: Mask | None = None,
+    workers: int | None = None,
+    memory: str | int | None = None,
+) -> xr.Dataset:
+    """Fit a linear model to each connection between and within parcels. Nothing is computed yet.
+
+    Parameters
+    ----------
+    atlas, atlas_labels
+        The parcels, unless the cohort's nodes are regions: an image of labels and its names, or a saved
+        `parcellate` result. Several volumes are several resolutions. For regions, a table can group them.
+    resolutions
+        Which of a `parcellate` result's resolutions to use; by default, those it selected.
+    baseline
+        A cohort of the same subjects' other runs. The differences from it are analysed: their mean if the
+        design tests no column or is left out, and otherwise their relation to the phenotype.
+    fdr
+        The level at which a connection counts as a discovery.
+    seed, seed_mask
+        The seed of the seed maps: a parcel's name, or a mask. By default, the parcel with the most discoveries.
+
+    The other options are those of `skpcr`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy ``effect``, ``t`` (or ``F``), ``p``, ``p_fdr`` and ``p_fwe_peak`` over (source, target), the
+        ``p_omnibus`` of all resolutions, and the maps ``discovery_rate`` and ``seed_t``.
+    """
+    if not 0 < fdr < 1:
+        raise InputError(f"fdr is {fdr}. Give a level between 0 and 1, such as 0.05.")
+    resources, parcels = find_resources(workers, memory), (atlas, atlas_labels, resolutions)
+    if baseline is not None:
+        study, before = set_up_paired(cohort, baseline, design, permutations, random_state, parcels, resources)
+    elif design is None:
+        raise InputError("There is nothing to test. Give --phenotypes and --test, or a --baseline cohort.")
+    else:
+        study, before = set_up(cohort, design, permutations, random_state, parcels, resources), None
+    if study.draws.model.record["exchangeability"].keys() - {"strata"}:
+        warn("p and p_fdr assume independent subjects. With families or blocks, rely on p_fwe_peak and p_omnibus.")
+    source, seeds = EdgePass(study.scope, study.parcellations, True, before), _seeds(study, seed, seed_mask)
+    options = {"fdr": fdr, "baseline": before and str(before.store.location)}
+    contrasts = [list(each.items()) for each in study.draws.model.contrasts.values()]
+    key = digest("glm", source.key, study.draws.key, contrasts, fdr, seeds)
+    flips = bool(before) and study.draws.model.record["test"] == MEAN
+    model, size = partial(ConnectomeModel, study.draws, flips, fdr), max(map(len, study.parcellations))
+    parts = [
+        step(f"glm-{at}-{key}", model(study.parcellations[at], seeds[at], size), edges)
+        for at, edges in enumerate(source.edges(resources))
+    ]
+    names, own = statistic_names(study.draws), ("phenotype", "resolution")
+    of_edges = ["effect"] * ("t" in names) + [*names, "p", "p_fdr", "p_fwe_peak", "p_normality", "p_homoscedasticity"]
+    of_nodes = ["discovery_rate", *(f"seed_{name}" for name in names), "p_fdr_seed"]
+    shapes: Shapes = {
+        **dict.fromkeys(of_edges, ((*own, *EDGE), float)),
+        **dict.fromkeys(of_nodes, ((*own, "node"), float)),
+        "seed": ((*own, "node"), bool),
+        "discoveries": (own, float),
+        "p_omnibus": (own[:1], float),
+    }
+    return study.result("glm", key, step(f"glm-{key}", _across_resolutions, parts), shapes, options)

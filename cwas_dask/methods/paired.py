@@ -1,0 +1,71 @@
+"""Two cohorts of the same subjects, for paired differences."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cwas_dask.cohort.cohort import Cohort, store_of
+from cwas_dask.design.align import align
+from cwas_dask.design.design import Design
+from cwas_dask.design.draws import Draws
+from cwas_dask.design.model import Model
+from cwas_dask.engine.client import Resources
+from cwas_dask.engine.results import cohort_record
+from cwas_dask.engine.tiles import Scope
+from cwas_dask.errors import InputError, counted, listing, warn
+from cwas_dask.methods.edgewise import AtlasChoice, EdgeStudy
+from cwas_dask.methods.parcel_choice import choose_parcels
+
+MEAN = "mean difference"
+
+
+def set_up_paired(
+    cohort: Cohort,
+    baseline: Cohort,
+    design: Design | None,
+    permutations: int,
+    random_state: int,
+    atlas: AtlasChoice,
+    resources: Resources,
+) -> tuple[EdgeStudy, Scope]:
+    """The study of `cohort`, and the same subjects in `baseline`. Their ``mean_fd`` is its change."""
+    after, before = store_of(cohort), store_of(baseline)
+    if not after.space.same_place(before.space) or not after.space.addresses().equals(before.space.addresses()):
+        raise InputError(
+            f"{before.location}: its {len(before.space):,} nodes are not the {len(after.space):,} of {after.location}. "
+            "Ingest both with one mask, that no scan falls short of."
+        )
+    if after.attrs["key"] == before.attrs["key"]:
+        raise InputError(f"{before.location}: it holds the same scans as {after.location}. Give the other runs.")
+    both = tuple(subject for subject in after.subjects if subject in set(before.subjects))
+    if len(both) < 4:
+        raise InputError(
+            f"{before.location}: it shares {counted(len(both), 'subject')} with {after.location}. Use the same ids."
+        )
+    unpaired = dict.fromkeys(sorted(set(after.subjects) ^ set(before.subjects)), "in one cohort only")
+    if unpaired:
+        warn(f"Dropped {counted(len(unpaired), 'subject')} in one cohort only: {listing(unpaired, 10)}.")
+    motion = [store.covariates()["mean_fd"][store.positions(both)] for store in (after, before)]
+    design = design or Design(pd.DataFrame({"participant_id": both}), covariates="1")
+    model = align(design, both, {"mean_fd": motion[0] - motion[1]}, needs_test=False)
+    record = {"subjects_dropped": model.record["subjects_dropped"] | unpaired, "baseline": cohort_record(before)}
+    draws = Draws.checked(replace(model, record=model.record | record), permutations, random_state)
+    draws = draws if model.phenotypes else replace(draws, model=_of_the_mean(draws.model))
+    scopes = [Scope(store, store.positions(model.subjects)) for store in (after, before)]
+    return EdgeStudy(scopes[0], *choose_parcels(after, *atlas), draws, resources), scopes[1]
+
+
+def _of_the_mean(model: Model) -> Model:
+    """Test the intercept. The covariates are centred, so it is the difference at their means."""
+    if model.record["exchangeability"]:
+        raise InputError(
+            "The test of a mean difference flips each subject's sign alone. Leave out strata and families."
+        )
+    return replace(
+        model,
+        basis=model.basis[:, 1:],
+        phenotypes={MEAN: model.basis[:, :1]},
+        contrasts={MEAN: {MEAN: np.ones(len(model.subjects))}},
+        record=model.record | {"test": MEAN},
+    )
