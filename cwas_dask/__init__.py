@@ -36,9 +36,11 @@ if TYPE_CHECKING:
     from cwas_dask.methods.plan import plan as plan
     from cwas_dask.methods.power import power as power
     from cwas_dask.methods.skpcr import skpcr as skpcr
+    from cwas_dask.report import plot as plot
     from cwas_dask.report.clusters import clusters as clusters
     from cwas_dask.report.links import fc_clusters as fc_clusters
     from cwas_dask.report.links import links as links
+    from cwas_dask.report.page import write_report as write_report
     from cwas_dask.report.save import save as save
     from cwas_dask.report.save import save_all as save_all
     from cwas_dask.report.summary import summary as summary
@@ -59,26 +61,28 @@ _HOMES = {
     "dice": "methods.meta",
     "fc_clusters": "report.links",
     "follow_up": "methods.follow_up",
+    "glm": "methods.glm",
     "ingest": "cohort.ingest",
     "links": "report.links",
     "lskm": "methods.lskm",
     "mdmr": "methods.mdmr",
     "meta": "methods.meta",
-    "open_cohort": "cohort.cohort",
-    "glm": "methods.glm",
-    "nbs": "methods.nbs",
-    "taspu": "methods.adaptive",
-    "tanbs": "methods.adaptive",
     "msnr": "methods.msnr",
+    "nbs": "methods.nbs",
+    "open_cohort": "cohort.cohort",
     "parcellate": "methods.parcellate",
-    "summary": "report.summary",
     "plan": "methods.plan",
+    "plot": "report.plot",
     "power": "methods.power",
     "save": "report.save",
     "save_all": "report.save",
     "simulate_cohort": "simulate.cohort",
     "skpcr": "methods.skpcr",
     "split_half": "methods.meta",
+    "summary": "report.summary",
+    "tanbs": "methods.adaptive",
+    "taspu": "methods.adaptive",
+    "write_report": "report.page",
 }
 __all__ = sorted(_HOMES)
 
@@ -86,7 +90,8 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    home = import_module(f"{__name__}.{_HOMES[name]}")
+    return home if name == "plot" else getattr(home, name)
 
 
 def __dir__() -> list[str]:

@@ -3,7 +3,9 @@
 import difflib
 import numbers
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class InputError(ValueError):
@@ -14,8 +16,24 @@ class CwasWarning(UserWarning):
     """The analysis goes on, but the user should know: a subject was dropped, say."""
 
 
-def warn(message: str) -> None:
+_collected: ContextVar[tuple[list[str], ...]] = ContextVar("collected", default=())
+
+
+def warn(message: str, shareable: str | None = None) -> None:
+    """`shareable` stands in for a message that quotes a subject's values, in results and reports."""
+    for messages in _collected.get():
+        messages.append(shareable or message)
     warnings.warn(message, CwasWarning, stacklevel=3)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    messages: list[str] = []
+    token = _collected.set((*_collected.get(), messages))
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -1,4 +1,5 @@
 import os
+import sys
 from types import SimpleNamespace
 
 import dask
@@ -21,6 +22,15 @@ def _no_cluster_unless_asked():
     """A cluster takes seconds to start. Tests that want one make a client or run the command."""
     with dask.config.set(scheduler="synchronous"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _no_pictures_unless_asked(request, monkeypatch):
+    """Reports are written, but their pictures take seconds. Tests that want them are marked `pictures`."""
+    if not request.node.get_closest_marker("pictures"):
+        monkeypatch.setitem(
+            sys.modules, "cwas_dask.report.pictures", SimpleNamespace(MOST_PHENOTYPES=4, pictures=lambda _: [])
+        )
 
 
 @pytest.fixture(scope="session")

@@ -158,6 +158,7 @@ def assert_rate(p, level, independent=None):
 def command(*arguments, **options):
     """Run `cwas` in a process of its own, as a user would."""
     words = [sys.executable, "-m", "cwas_dask", *map(str, arguments)]
+    words += ["--no-report"] * ("--phenotypes" in words)  # its pictures take seconds, and have tests of their own
     return subprocess.run(words, capture_output=True, text=True, timeout=600, check=False, **options)
 
 

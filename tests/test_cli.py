@@ -17,6 +17,7 @@ def test_demo_finds_what_it_planted(tmp_path):
     assert hits > 0.9 * planted
     assert others < 0.2 * hits
     assert (tmp_path / "results/p_fdr.nii.gz").exists()
+    assert "<iframe" in (tmp_path / "results/report.html").read_text("utf-8")
 
 
 def test_demo_leaves_a_users_folder_alone(cwas, tmp_path):

@@ -60,7 +60,8 @@ def ingest(
 def info(store: o.Store) -> None:
     """Describe a cohort store, and check that it is whole."""
     from cwas_dask.cohort.cohort import store_of
-    from cwas_dask.cohort.info import describe
+    from cwas_dask.cohort.info import check_whole, describe
+    from cwas_dask.display import facts_text
 
-    for heading, text in describe(store_of(cw.open_cohort(store))).items():
-        print(f"{heading + ':':12}{text}")
+    opened = store_of(cw.open_cohort(store))
+    print(facts_text(describe(opened, check_whole(opened))))

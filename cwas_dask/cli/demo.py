@@ -53,3 +53,4 @@ def demo(
     print(f"\nPlanted: two blobs, {planted.sum()} voxels in all, more strongly connected in patients (simulated).")
     inside, outside = (f"{found[part].sum():,} of {part.sum():,}" for part in (planted, ~planted))
     print(f"Found:   {inside} planted voxels, and {outside} others, at FDR 0.05.")
+    print(f"Open {results / 'report.html'} to see them.")

@@ -38,6 +38,7 @@ for command in (
     regions.msnr,
     results.follow_up,
     results.meta,
+    results.report,
 ):
     app.command()(with_groups(command))
 

@@ -60,3 +60,8 @@ def follow_up(
         seed = found.cluster == cluster
     with remote.connected():
         output.save({output.out: cw.follow_up(cw.open_cohort(store), design.design(), seed)})
+
+
+def report(result: Annotated[str, Argument(metavar="DIR", help="The output folder of a run.")]) -> None:
+    """Write a result's report.html again."""
+    print(f"The report is {cw.write_report(result)}")

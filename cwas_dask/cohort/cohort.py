@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cwas_dask.cohort.info import describe
 from cwas_dask.cohort.layout import FORMAT, FORMAT_VERSION, Layout
+from cwas_dask.display import facts_html
 from cwas_dask.errors import InputError, check_choice, counted
 from cwas_dask.io import zarr_files
 from cwas_dask.io.ids import natural
@@ -52,6 +54,9 @@ class Cohort:
     def __repr__(self) -> str:
         sizes = f"{counted(len(self.subjects), 'subject')}, {counted(self.n_nodes, 'node')}"
         return f"<Cohort {self._store.location}: {sizes} ({self._store.space.kind})>"
+
+    def _repr_html_(self) -> str:
+        return facts_html("Cohort", describe(self._store))
 
 
 class Store:

@@ -1,11 +1,15 @@
 """A description of a store, for people."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from dask.utils import format_bytes
 
-from cwas_dask.cohort.cohort import Store
 from cwas_dask.cohort.index import describe_dropped, describe_gaps
 from cwas_dask.errors import InputError, counted, listing
+
+if TYPE_CHECKING:
+    from cwas_dask.cohort.cohort import Store
 
 
 def _span(values: np.ndarray, unit: str = "") -> str:
@@ -15,9 +19,9 @@ def _span(values: np.ndarray, unit: str = "") -> str:
     return f"{low}{unit}" if low == high else f"median {middle}{unit}, from {low} to {high}"
 
 
-def describe(store: Store) -> dict[str, str]:
-    """Headings and their text. It lists the store's files, so a missing chunk is an error here."""
-    sizes, index = store.location.file_sizes(), store.index
+def check_whole(store: "Store") -> int:
+    """The store's size in bytes. It lists the files, so a missing chunk is an error here."""
+    sizes = store.location.file_sizes()
     chunks = [key for row, count in zip(store.rows, store.ranks, strict=True) for key in store.layout.keys(row, count)]
     missing = [key for key in chunks if key not in sizes]
     if missing:
@@ -25,8 +29,14 @@ def describe(store: Store) -> dict[str, str]:
             f"{store.location}: {counted(len(missing), 'chunk')} of the store missing ({listing(missing, 3)}). "
             "Copy the store again, or ingest again with --overwrite."
         )
+    return sum(sizes.values())
+
+
+def describe(store: "Store", size: int | None = None) -> dict[str, str]:
+    """Headings and their text. Without its `size`, that of the series is given."""
+    index, size = store.index, size or 4 * store.layout.nodes * int(store.ranks.sum(dtype=np.int64))
     facts = {
-        "Store": f"{store.location} (format {store.attrs['format_version']}, {format_bytes(sum(sizes.values()))})",
+        "Store": f"{store.location} (format {store.attrs['format_version']}, {format_bytes(size)})",
         "Subjects": f"{len(store.subjects):,} ({listing(store.subjects, 3)})",
         "Nodes": f"{len(store.space):,} ({store.space.kind})",
         "Frames": "none: connectivity matrices" if store.holds_matrices else _span(index.frames.values),

@@ -9,7 +9,7 @@ import xarray as xr
 
 from cwas_dask.correction.fwe import KINDS, Topology
 from cwas_dask.engine.graph import DRAW
-from cwas_dask.engine.results import check_result, provenance_of, space_of
+from cwas_dask.engine.results import check_result, noting_warnings, provenance_of, space_of
 from cwas_dask.errors import InputError, warn
 from cwas_dask.keys import digest
 from cwas_dask.numerics.fdr import adjust
@@ -19,6 +19,7 @@ _SELF_CORRECTING = ("bwas", "glm", "nbs", "taspu", "tanbs", "msnr")
 _USUAL_THRESHOLD = 0.001
 
 
+@noting_warnings
 def correct(result: xr.Dataset, *, cluster_p: float | None = None, across_phenotypes: bool = True) -> xr.Dataset:
     """Correct a result for testing many nodes, and drop its permutation nulls. Nothing is computed yet.
 

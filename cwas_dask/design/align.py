@@ -144,4 +144,7 @@ def _check_levels(name: str, values: np.ndarray, source: str) -> None:
 def _warn_of_lone_levels(name: str, values: np.ndarray, source: str) -> None:
     lone = [level for level, count in Counter(values.tolist()).items() if count == 1]
     if values.dtype == object and lone:
-        warn(f"{source}: in {name!r}, only one subject has the level {listing(map(repr, lone))}. Is it a typo?")
+        warn(
+            f"{source}: in {name!r}, only one subject has the level {listing(map(repr, lone))}. Is it a typo?",
+            f"{source}: in {name!r}, some level has only one subject.",
+        )

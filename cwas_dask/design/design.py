@@ -9,6 +9,7 @@ import pandas as pd
 
 from cwas_dask.design.blocks import read_palm
 from cwas_dask.design.formula import Formula, parse_formula
+from cwas_dask.display import facts_html
 from cwas_dask.errors import InputError
 from cwas_dask.io.ids import ID_COLUMNS
 from cwas_dask.io.location import Location, Pathlike
@@ -118,6 +119,17 @@ class Design:
     def __repr__(self) -> str:
         asked = self._question
         return f"Design({asked.table.name!r}, test={list(asked.tests)}, covariates={asked.covariates!r})"
+
+    def _repr_html_(self) -> str:
+        asked = self._question
+        limits = ", ".join(f"{role} {name}" for role, name in asked.grouping.items())
+        facts = {
+            "Table": f"{asked.table.name} ({len(asked.table.rows):,} rows)",
+            "Tested": ", ".join(asked.tests) + " (jointly)" * asked.joint,
+            "Covariates": asked.covariates or "none",
+            "Permutations": f"within the blocks of {asked.palm[0]}" if asked.palm else limits or "free",
+        }
+        return facts_html("Design", facts)
 
 
 def question_of(design: Design) -> Question:

@@ -1,18 +1,21 @@
 """What a result Dataset carries besides its values, so that it can be corrected and saved by itself."""
 
+import functools
 import json
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, ParamSpec
 
 import numpy as np
 import xarray as xr
 
 from cwas_dask.cohort.cohort import Store
 from cwas_dask.cohort.index import costliest_subjects
-from cwas_dask.errors import InputError
+from cwas_dask.errors import InputError, collecting_warnings
 from cwas_dask.io.location import Location, Pathlike
 from cwas_dask.io.zarr_files import ROOT
 from cwas_dask.space.space import Space, renumber
+
+Options = ParamSpec("Options")
 
 FORMAT = "cwas_dask.result"
 FORMAT_VERSION = 1
@@ -45,14 +48,30 @@ def cohort_record(store: Store) -> dict[str, Any]:
 
 
 def result_attributes(method: str, space: Space, key: str, provenance: Mapping[str, Any]) -> dict[str, Any]:
+    tested = f" of {provenance['test']}, {len(provenance['subjects_used']):,} subjects" if "test" in provenance else ""
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "method": method,
+        "summary": f"{method}{tested}. save() computes it, and summary() gives its findings.",
         "key": key,
         "space": json.dumps({"kind": space.kind, "geometry": space.geometry, "coords": list(space.coords)}),
         "provenance": json.dumps(provenance),
     }
+
+
+def noting_warnings(method: Callable[Options, xr.Dataset]) -> Callable[Options, xr.Dataset]:
+    """Keep the warnings that a function gives in the provenance of the result that it returns."""
+
+    @functools.wraps(method)
+    def noted(*arguments: Options.args, **options: Options.kwargs) -> xr.Dataset:
+        with collecting_warnings() as messages:
+            result = method(*arguments, **options)
+        record = provenance_of(result)
+        record["warnings"] = list(dict.fromkeys(record.get("warnings", []) + messages))
+        return result.assign_attrs(provenance=json.dumps(record))
+
+    return noted
 
 
 def open_result(result: xr.Dataset | Pathlike) -> xr.Dataset:

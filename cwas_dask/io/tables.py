@@ -137,8 +137,9 @@ def _split(text: str, name: str) -> tuple[Rows, str]:
 
 
 def _named_header(rows: Rows, names: set[str]) -> int | None:
+    # A title fills the first cell alone. A header may leave it empty, above the index that pandas or R wrote.
     hits = [
-        len(names.intersection(map(_letters, cells))) if sum(map(bool, cells)) > 1 else 0
+        len(names.intersection(map(_letters, cells)) - {""}) if any(cells[1:]) else 0
         for _, cells in rows[:_HEADER_WITHIN]
     ]
     return hits.index(max(hits)) if any(hits) else None

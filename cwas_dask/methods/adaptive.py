@@ -12,6 +12,7 @@ from cwas_dask.cohort.cohort import Cohort
 from cwas_dask.design.design import Design
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.client import find_resources
+from cwas_dask.engine.results import noting_warnings
 from cwas_dask.engine.steps import Shapes, step
 from cwas_dask.io.location import Pathlike
 from cwas_dask.keys import digest
@@ -119,7 +120,7 @@ def _result(
     family = partial(_each_phenotype, tests, study.draws, study.parcels, values)
     source = LassoPass.choose(study, densities, penalty)
     options: dict[str, Any] = {"densities": source.densities or "cv", "penalty": penalty}
-    options[f"{dim}s"] = ",".join(f"{value:g}" for value in values)
+    options[f"{dim}s"] = ", ".join(f"{value:g}" for value in values)
     key = digest(method, source.key, study.draws.key, options)
     networks, *fitted = source.networks(study)
     tested = [step(f"{method}-{at}-{key}", family, edges) for at, edges in enumerate(networks)]
@@ -140,6 +141,7 @@ def _result(
     return study.result(method, key, arrays, shapes, options, **coords)
 
 
+@noting_warnings
 def taspu(
     cohort: Cohort,
     design: Design,
@@ -180,6 +182,7 @@ def taspu(
     return _result("taspu", study, chosen, densities, penalty)
 
 
+@noting_warnings
 def tanbs(
     cohort: Cohort,
     design: Design,

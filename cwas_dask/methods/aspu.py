@@ -11,6 +11,7 @@ from cwas_dask.design.design import Design
 from cwas_dask.engine.graph import Block, Output, Uncached
 from cwas_dask.engine.plan import Need
 from cwas_dask.engine.projection import PowerPass
+from cwas_dask.engine.results import noting_warnings
 from cwas_dask.io.node_maps import Mask
 from cwas_dask.keys import digest
 from cwas_dask.methods.nodewise import allocate, node_result, null_outputs, omnibus, set_up
@@ -51,6 +52,7 @@ class AspuJob(Uncached):
         return out
 
 
+@noting_warnings
 def aspu(
     cohort: Cohort,
     design: Design,
@@ -73,4 +75,4 @@ def aspu(
     chosen = choose_powers(powers)
     study = set_up(cohort, design, permutations, random_state, seed_mask, target_mask, workers, memory)
     job = AspuJob(PowerPass(study.scope, study.draws), chosen)
-    return node_result("aspu", job, study, {"powers": ",".join(f"{power:g}" for power in chosen)}, power=list(chosen))
+    return node_result("aspu", job, study, {"powers": ", ".join(f"{power:g}" for power in chosen)}, power=list(chosen))

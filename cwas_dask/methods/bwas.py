@@ -15,7 +15,7 @@ from cwas_dask.design.model import Model
 from cwas_dask.engine.client import find_resources
 from cwas_dask.engine.graph import map_blocks
 from cwas_dask.engine.links import MOST_LINKS, LinkPass
-from cwas_dask.engine.results import TABLES, cohort_record, node_coordinates, result_attributes
+from cwas_dask.engine.results import TABLES, cohort_record, node_coordinates, noting_warnings, result_attributes
 from cwas_dask.engine.steps import Shapes, lazy_variables, step
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, check_choice, check_count, check_positive, warn
@@ -72,6 +72,7 @@ def _warn_outside_validation(subjects: int, fwhm: float, cdt: float, volume: boo
         )
 
 
+@noting_warnings
 def bwas(
     cohort: Cohort,
     design: Design,

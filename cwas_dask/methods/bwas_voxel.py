@@ -12,6 +12,7 @@ from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.gram import GramPass
 from cwas_dask.engine.graph import Block, Output, Uncached
 from cwas_dask.engine.plan import Need
+from cwas_dask.engine.results import noting_warnings
 from cwas_dask.errors import InputError, check_count
 from cwas_dask.io.node_maps import Mask
 from cwas_dask.keys import digest
@@ -73,6 +74,7 @@ class VoxelJob(Uncached):
         return out | {"dof": k, "likelihood_ratio": ratio, "p_chi2": special.chdtrc(k, ratio)}
 
 
+@noting_warnings
 def bwas_voxel(
     cohort: Cohort,
     design: Design,

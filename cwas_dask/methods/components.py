@@ -11,6 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from cwas_dask.cohort.cohort import Cohort, Store, store_of
+from cwas_dask.design.align import align
+from cwas_dask.design.design import Design
+from cwas_dask.design.model import Model
 from cwas_dask.engine.client import find_resources
 from cwas_dask.engine.gram import GramPass
 from cwas_dask.engine.graph import Block, Output, map_seeds
@@ -18,6 +21,7 @@ from cwas_dask.engine.plan import Need
 from cwas_dask.engine.results import node_coordinates
 from cwas_dask.engine.shelf import DamagedPiece, Shelf
 from cwas_dask.engine.subspace import SubspacePass
+from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, check_choice, check_count
 from cwas_dask.io.location import Location, Pathlike
 from cwas_dask.io.node_maps import Mask, select_nodes
@@ -166,3 +170,22 @@ def components(
     coords |= {"subject": np.array(store.subjects, object), "component": np.arange(1, job.count + 1)}
     variable = map_seeds(job, seeds, find_resources(workers, memory))["components"]
     return xr.DataArray(variable.squeeze("variant"), coords, name="components", attrs={"solver": job.solver})
+
+
+def node_components(
+    cohort: Cohort,
+    design: Design,
+    node: int,
+    *,
+    components: int | None = None,
+    kernel: str = "linear",
+    operator: str | None = None,
+) -> tuple[np.ndarray, Model]:
+    """One node's components (subject, component) among a design's subjects, computed here, and that design."""
+    store = store_of(cohort)
+    if check_count("node", node, 0) >= len(store.space):
+        raise InputError(f"node is {node}, and the cohort has {len(store.space):,}. Take one from a result's `node`.")
+    model = align(design, store.subjects, store.covariates())
+    variants = KernelSet.choose(Scope(store, store.positions(model.subjects)), kernel, operator)
+    job = components_job(variants, components, model.residual_dof, False, None)
+    return map_seeds(job, np.array([node]), find_resources(1, None))["components"].values[0, 0], model

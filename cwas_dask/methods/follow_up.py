@@ -9,7 +9,7 @@ from cwas_dask.cohort.cohort import Cohort, Store, store_of
 from cwas_dask.design.align import align
 from cwas_dask.design.design import Design
 from cwas_dask.design.model import Model
-from cwas_dask.engine.results import cohort_record, node_coordinates, result_attributes
+from cwas_dask.engine.results import cohort_record, node_coordinates, noting_warnings, result_attributes
 from cwas_dask.io.node_maps import Mask, select_nodes
 from cwas_dask.keys import digest
 from cwas_dask.numerics.fisher import exact_fisher_z
@@ -44,6 +44,7 @@ def _fit(z: np.ndarray, model: Model) -> np.ndarray:
     return np.concatenate(fits, axis=1).swapaxes(1, 2)
 
 
+@noting_warnings
 def follow_up(cohort: Cohort, design: Design, seed_mask: Mask) -> xr.Dataset:
     """Describe how a seed region's connections vary with the phenotype. Nothing is computed yet.
 

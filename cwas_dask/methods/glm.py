@@ -12,6 +12,7 @@ from cwas_dask.design.design import Design
 from cwas_dask.design.draws import Draws
 from cwas_dask.engine.client import find_resources
 from cwas_dask.engine.connectomes import EdgePass
+from cwas_dask.engine.results import noting_warnings
 from cwas_dask.engine.steps import Shapes, step
 from cwas_dask.errors import InputError, check_choice, warn
 from cwas_dask.io.location import Pathlike
@@ -123,6 +124,7 @@ def _seeds(study: EdgeStudy, seed: str | None, seed_mask: Mask | None) -> list[A
     return [int(overlap.argmax()) for overlap in overlaps]
 
 
+@noting_warnings
 def glm(
     cohort: Cohort,
     design: Design | None = None,

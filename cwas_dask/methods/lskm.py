@@ -12,6 +12,7 @@ from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.gram import GramPass
 from cwas_dask.engine.graph import Block, Output, Uncached
 from cwas_dask.engine.plan import Need
+from cwas_dask.engine.results import noting_warnings
 from cwas_dask.io.node_maps import Mask
 from cwas_dask.keys import digest
 from cwas_dask.methods.kernel_set import Choice, KernelSet
@@ -53,6 +54,7 @@ class LskmJob(Uncached):
         return apply_test(kernels, score_test, self.draws, self.outputs, len(block.seeds))
 
 
+@noting_warnings
 def lskm(
     cohort: Cohort,
     design: Design,

@@ -14,6 +14,7 @@ from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.gram import GramPass
 from cwas_dask.engine.graph import Block, Output, Uncached
 from cwas_dask.engine.plan import Need
+from cwas_dask.engine.results import noting_warnings
 from cwas_dask.engine.steps import lazy_variables, step
 from cwas_dask.errors import InputError
 from cwas_dask.io.location import Pathlike
@@ -68,6 +69,7 @@ class MdmrJob(Uncached):
         return apply_test(centred, pseudo_f, self.draws, self.outputs, len(counts))
 
 
+@noting_warnings
 def mdmr(
     cohort: Cohort | Pathlike | pd.DataFrame,
     design: Design,

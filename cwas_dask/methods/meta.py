@@ -9,7 +9,14 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from cwas_dask.engine.results import node_coordinates, open_result, provenance_of, result_attributes, space_of
+from cwas_dask.engine.results import (
+    node_coordinates,
+    noting_warnings,
+    open_result,
+    provenance_of,
+    result_attributes,
+    space_of,
+)
 from cwas_dask.errors import InputError, check_choice, check_count, counted, suggestion, warn
 from cwas_dask.io.location import Location, Pathlike
 from cwas_dask.io.node_maps import Mask, select_nodes
@@ -51,6 +58,7 @@ def _map(name: str, site: xr.Dataset, variable: str) -> xr.Variable:
     return site[variable].variable
 
 
+@noting_warnings
 def meta(results: Sequence[Result], *, method: str = "fisher", variable: str = "p") -> xr.Dataset:
     """Combine the p-values of independent sites, node by node. Pass the outcome to `correct` and `save`.
 

@@ -14,6 +14,7 @@ from cwas_dask.design.design import Design
 from cwas_dask.design.model import new_directions
 from cwas_dask.engine.client import find_resources
 from cwas_dask.engine.connectomes import EdgePass
+from cwas_dask.engine.results import noting_warnings
 from cwas_dask.engine.steps import Shapes, step
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.atlas import Atlas, atlas_names
@@ -59,6 +60,7 @@ def _within_communities(study: EdgeStudy, groups: list[str]) -> tuple[EdgeStudy,
     return replace(study, parcellations=(parcels,)), [groups[at] for at in kept]
 
 
+@noting_warnings
 def msnr(
     cohort: Cohort,
     design: Design,

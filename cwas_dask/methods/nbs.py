@@ -12,6 +12,7 @@ from cwas_dask.design.design import Design
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.client import find_resources
 from cwas_dask.engine.connectomes import EdgePass
+from cwas_dask.engine.results import noting_warnings
 from cwas_dask.engine.steps import Shapes, step
 from cwas_dask.errors import InputError, check_choice, check_positive
 from cwas_dask.io.location import Pathlike
@@ -94,6 +95,7 @@ class NetworkTest:
         return out | {"degree": np.array([degrees(p <= 0.05, ends, self.parcels) for p in found["p_fwe"]])}
 
 
+@noting_warnings
 def nbs(
     cohort: Cohort,
     design: Design,

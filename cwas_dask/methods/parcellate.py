@@ -11,7 +11,7 @@ from cwas_dask.cohort.cohort import Cohort, Store, store_of
 from cwas_dask.engine.client import Resources, find_resources
 from cwas_dask.engine.connectomes import map_subjects, parcel_sums
 from cwas_dask.engine.graph import Uncached
-from cwas_dask.engine.results import cohort_record, node_coordinates, result_attributes
+from cwas_dask.engine.results import cohort_record, node_coordinates, noting_warnings, result_attributes
 from cwas_dask.engine.steps import Shapes, lazy_variables, step
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, check_count
@@ -118,6 +118,7 @@ def _basc(store: Store, options: dict[str, Any], random_state: int, resources: R
     return variables | {"parcel_name": xr.Variable(("resolution", "number"), np.array(names, object))}, key
 
 
+@noting_warnings
 def parcellate(
     cohort: Cohort,
     *,

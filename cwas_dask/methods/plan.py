@@ -11,6 +11,7 @@ import pandas as pd
 from cwas_dask.cohort.cohort import Cohort
 from cwas_dask.cohort.imagined import imagined_store
 from cwas_dask.design.design import Design
+from cwas_dask.display import facts_html, facts_text
 from cwas_dask.engine.client import Resources, find_resources, parse_memory
 from cwas_dask.engine.graph import Block, Job, plan_job, work_of
 from cwas_dask.engine.rates import chunk_seconds, correlation_seconds, typical_time
@@ -56,8 +57,8 @@ class Estimate:
         """Bytes a second that storage must deliver to all workers together."""
         return self.bytes_read / self.wall_seconds
 
-    def __str__(self) -> str:
-        facts = {
+    def _facts(self) -> dict[str, str]:
+        return {
             "Method": f"{self.method}, {self.solver} solver",
             "Cohort": f"{self.subjects:,} subjects, {self.nodes:,} nodes, {_size(self.store_bytes)}",
             "Blocks": f"{self.blocks:,} of up to {self.seeds_per_block:,} seeds",
@@ -66,7 +67,12 @@ class Estimate:
             "Core-hours": f"{self.core_hours:,.0f}" if self.core_hours >= 100 else f"{self.core_hours:.2g}",
             "Wall time": f"{timedelta(seconds=round(self.wall_seconds))} on {self.workers:,} workers",
         }
-        return "\n".join(f"{name + ':':12}{text}" for name, text in facts.items())
+
+    def __str__(self) -> str:
+        return facts_text(self._facts())
+
+    def _repr_html_(self) -> str:
+        return facts_html("Plan (projected)", self._facts())
 
 
 def plan(

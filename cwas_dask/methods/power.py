@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from cwas_dask.display import facts_html, facts_text
 from cwas_dask.engine.results import TABLES, open_result, provenance_of, space_of
 from cwas_dask.errors import InputError, check_count, check_positive, warn
 from cwas_dask.io.location import Pathlike
@@ -27,15 +28,19 @@ class Power:
     threshold: float  # on |z|, for the family-wise level
     pilot_effects: np.ndarray | None = None  # z/√n of each link that the pilot kept
 
-    def __str__(self) -> str:
-        lines = [f"Subjects:  {self.subjects:,}", f"Effect:    {self.effect:.3f} (z/sqrt(n))"]
-        lines += [f"Power:     {self.power:.3f}", f"Threshold: {self.threshold:.2f}"]
+    def _facts(self) -> dict[str, str]:
+        facts = {"Subjects": f"{self.subjects:,}", "Effect": f"{self.effect:.3f} (z/sqrt(n))"}
+        facts |= {"Power": f"{self.power:.3f}", "Threshold": f"{self.threshold:.2f}"}
         if self.pilot_effects is not None:
             low, middle, high = np.quantile(self.pilot_effects, [0, 0.5, 1])
-            lines.append(
-                f"Pilot:     {len(self.pilot_effects):,} links, effects {low:.3f} to {high:.3f}, median {middle:.3f}"
-            )
-        return "\n".join(lines)
+            facts["Pilot"] = f"{len(self.pilot_effects):,} links, effects {low:.3f} to {high:.3f}, median {middle:.3f}"
+        return facts
+
+    def __str__(self) -> str:
+        return facts_text(self._facts())
+
+    def _repr_html_(self) -> str:
+        return facts_html("Power of BWAS", self._facts())
 
 
 @lru_cache(maxsize=8)

@@ -11,6 +11,7 @@ from cwas_dask.design.design import Design
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.graph import Block, Output, Reduction
 from cwas_dask.engine.plan import Need
+from cwas_dask.engine.results import noting_warnings
 from cwas_dask.io.location import Pathlike
 from cwas_dask.io.node_maps import Mask
 from cwas_dask.keys import digest
@@ -65,6 +66,7 @@ class SkpcrJob:
         return apply_test(components, adaptive_regression, self.draws, self.outputs, len(components))
 
 
+@noting_warnings
 def skpcr(
     cohort: Cohort,
     design: Design,

@@ -11,9 +11,10 @@ from cwas_dask.engine.results import FORMAT, RESULT
 from cwas_dask.errors import InputError, listing
 from cwas_dask.io.location import Location
 from cwas_dask.io.zarr_files import consolidating
-from cwas_dask.report.provenance import provenance_bytes
+from cwas_dask.report.provenance import json_bytes, provenance_bytes
 
 PROVENANCE = "provenance.json"  # written last, so it marks a whole result
+REPORT = "report.html"
 WORK = ".work"
 _PENDING = f"{WORK}/writing.json"  # names the files of a write that has begun
 
@@ -47,14 +48,34 @@ def check_folder(folder: Location, key: str, names: Iterable[str], overwrite: bo
     folder.check_writable("Choose another folder for the output.")
 
 
-def write_folder(folder: Location, result: xr.Dataset, files: Iterable[tuple[str, bytes]], **more: Any) -> None:
+def claim_file(folder: Location, name: str) -> dict[str, Any]:
+    """List one more file in a finished result's provenance, which is returned. Someone else's file is refused."""
+    record = _record(folder / PROVENANCE)
+    if not record:
+        raise InputError(f"{folder}: there is no finished result here. Give the --out folder of a completed run.")
+    if name not in record["files"]:
+        if (folder / name).exists():
+            raise InputError(f"{folder / name}: this exists, and cwas did not write it. Move it away.")
+        record["files"].append(name)
+        (folder / PROVENANCE).write(json_bytes(record))
+    return record
+
+
+def write_folder(
+    folder: Location, result: xr.Dataset, files: Iterable[tuple[str, bytes]], replaced: Iterable[str], **more: Any
+) -> None:
+    """`replaced` names files to remove besides an earlier save's."""
     contents = dict(files)
     names, old = [RESULT, *contents], _own_files(folder)
     (folder / _PENDING).write(json.dumps({"format": FORMAT, "files": [*names, *old]}).encode())
-    for name in [PROVENANCE, RESULT, *old]:
+    for name in [PROVENANCE, RESULT, *old, *replaced]:
         (folder / name).remove()
+    # Zarr has no stable type for fixed-width strings.
+    text = {name: each.astype(object) for name, each in result.coords.variables.items() if each.dtype.kind == "U"}
     with consolidating(), dask.config.set(scheduler="threads"):  # the workers may not see this folder
-        result.drop_encoding().to_zarr((folder / RESULT).url, zarr_format=3, consolidated=True, mode="w")
+        result.assign_coords(text).drop_encoding().to_zarr(
+            (folder / RESULT).url, zarr_format=3, consolidated=True, mode="w"
+        )
     for name, data in contents.items():
         (folder / name).write(data)
     (folder / PROVENANCE).write(provenance_bytes(result, **more, files=names))

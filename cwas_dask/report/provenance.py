@@ -23,4 +23,8 @@ def provenance_bytes(result: xr.Dataset, **more: Any) -> bytes:
         **provenance_of(result),
         **more,
     }
+    return json_bytes(record)
+
+
+def json_bytes(record: dict[str, Any]) -> bytes:
     return (json.dumps(record, indent=2, ensure_ascii=False) + "\n").encode()

@@ -11,7 +11,7 @@ from cwas_dask.engine.checkpoints import Checkpoints
 from cwas_dask.engine.client import scheduler_for
 from cwas_dask.engine.graph import DRAW
 from cwas_dask.engine.results import RESULT, check_result, open_result
-from cwas_dask.errors import InputError
+from cwas_dask.errors import InputError, warn
 from cwas_dask.io.atlas import Atlas
 from cwas_dask.io.lease import LEASE, lease
 from cwas_dask.io.location import Location, Pathlike
@@ -19,8 +19,10 @@ from cwas_dask.io.workers import active_client, blind_workers
 from cwas_dask.keys import digest
 from cwas_dask.report.clusters import node_labels
 from cwas_dask.report.files import file_names, result_files
-from cwas_dask.report.folder import WORK, check_folder, write_folder
+from cwas_dask.report.folder import REPORT, WORK, check_folder, write_folder
 from cwas_dask.report.links import unboxed
+from cwas_dask.report.page import write_report
+from cwas_dask.report.summary import summary
 
 _NULL_CHUNKS = {"node": 4096, DRAW: 128}
 
@@ -35,11 +37,12 @@ def save(
     report: bool = True,
     progress: bool = True,
 ) -> xr.Dataset:
-    """Compute a result and write ``result.zarr``, maps, ``clusters.tsv`` and ``provenance.json`` to a folder.
+    """Compute a result and write ``result.zarr``, maps, tables, ``provenance.json`` and ``report.html``.
 
     It runs on the active client, or else on a local cluster that it starts and stops. Finished blocks are
     kept as it goes, so the same call resumes after an interruption. A different result already in `out`
     is replaced only with ``overwrite=True``. `atlas` and `atlas_labels` label the clusters, as in `clusters`.
+    The `report` takes a few seconds to draw.
 
     Returns the saved result, opened from ``result.zarr``.
     """
@@ -62,7 +65,7 @@ def save_all(
     if not keyed or len(keyed) < len(results):
         raise InputError("Give each result a folder of its own, as in {'out/mdmr': result}.")
     labels = {folder: node_labels(result, atlas, atlas_labels) for folder, result in keyed.items()}
-    names = {folder: file_names(result) for folder, result in keyed.items()}
+    names = {folder: file_names(result) + [REPORT] * report for folder, result in keyed.items()}
     for folder, result in keyed.items():
         check_folder(folder, result.attrs["key"], names[folder], overwrite)
     started = time.monotonic()
@@ -81,17 +84,23 @@ def save_all(
             loaded = _load_all_but_nulls(checkpoints.reading(result))
             still_ours[folder]()
             check_folder(folder, result.attrs["key"], names[folder], overwrite)  # one may have ended as we began
-            write_folder(
-                folder, loaded, result_files(loaded, labels[folder]), seconds=round(time.monotonic() - started, 1)
-            )
+            loaded.attrs["summary"] = str(summary(loaded))
+            seconds = round(time.monotonic() - started, 1)
+            write_folder(folder, loaded, result_files(loaded, labels[folder]), [REPORT] * report, seconds=seconds)
         for folder in keyed:
             (folder / WORK).remove()
+    for folder in keyed if report else ():
+        try:
+            write_report(folder.url)
+        except Exception as error:  # hours of finished work must not look like a failure for want of a picture
+            warn(f"{folder}: the results are saved, but their report could not be drawn ({error!r}).")
     return [open_result((folder / RESULT).url) for folder in keyed]
 
 
 def _keyed(result: xr.Dataset) -> xr.Dataset:
     """A selection from a result is another result."""
     selected = {str(name): result[name].values for name in ("node", "phenotype") if name in result.coords}
+    selected |= {"resolution": result.resolution.values} if "resolution" in result.coords else {}
     return result.assign_attrs(key=digest(result.attrs["key"], sorted(map(str, result.data_vars)), selected))
 
 

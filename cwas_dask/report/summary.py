@@ -59,7 +59,8 @@ def _node_wise(one: xr.Dataset) -> list[str]:
     lines += [f"  {label:18}{count:8,}" for label, count in counts.items()]
     if len(counts) == 1:
         return ["These p-values are not corrected for testing many nodes.", *lines]
-    return [f"{_NOTHING} after correction."] * (not any(list(counts.values())[1:])) + lines
+    found = any(list(counts.values())[1:])
+    return [f"{'Some nodes are significant' if found else _NOTHING} after correction.", *lines]
 
 
 def _bwas(result: xr.Dataset) -> list[str]:
@@ -85,7 +86,7 @@ def _glm(one: xr.Dataset) -> list[str]:
     verdict = "Connectivity relates to the phenotype" if p <= LEVEL else _NOTHING
     lines = [f"{verdict}: omnibus p = {p:.3g}."]
     if p > LEVEL and table.discoveries.any():
-        lines.append("Since the omnibus test is not, the discoveries below do not count.")
+        lines.append("Without a significant omnibus test, the discoveries below do not count.")
     lines.append(f"Connections at FDR {level:g}:")
     lines += [f"  {row.resolution:4} parcels {row.discoveries:8,} of {row.connections:,}" for row in table.itertuples()]
     checks = table[["not_normal", "unequal_variance"]].max().map(lambda x: "n/a" if np.isnan(x) else f"{x:.1%}")

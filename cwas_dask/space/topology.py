@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 from nibabel.affines import voxel_sizes
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from cwas_dask.numerics.random_field import Region
 from cwas_dask.space.build import grid_neighbours
@@ -57,15 +58,37 @@ def _lattice_volumes(space: Space) -> np.ndarray:
     return volumes
 
 
-def _mesh_volumes(space: Space) -> np.ndarray:
-    """The Euler characteristic, half the boundary's length, and the area."""
+def triangles(space: Space) -> np.ndarray:
+    """A mesh's faces (triangle, 3), as the triples of mutual neighbours."""
     upper = sparse.triu(space.adjacency(), format="csr")
     a, b = upper.nonzero()
-    edge, c = upper[a].multiply(upper[b]).nonzero()  # a triangle is three mutual neighbours
-    points = space.stack("xyz").astype(np.float64)
-    corners = points[np.stack([a[edge], b[edge], c])]
+    if not len(a):
+        return np.empty((0, 3), int)
+    edge, c = upper[a].multiply(upper[b]).nonzero()
+    return np.column_stack([a[edge], b[edge], c])
+
+
+def _mesh_volumes(space: Space) -> np.ndarray:
+    """The Euler characteristic, half the boundary's length, and the area."""
+    points, (a, b) = space.stack("xyz").astype(np.float64), sparse.triu(space.adjacency()).nonzero()
+    corners = points[triangles(space).T]
     sides = corners - np.roll(corners, 1, axis=0)
     half_boundary = np.linalg.norm(points[a] - points[b], axis=1).sum() - np.linalg.norm(sides, axis=2).sum() / 2
-    return np.array(
-        [len(space) - len(a) + len(c), half_boundary, np.linalg.norm(np.cross(*sides[:2]), axis=1).sum() / 2]
-    )
+    area = np.linalg.norm(np.cross(*sides[:2]), axis=1).sum() / 2
+    return np.array([len(space) - len(a) + corners.shape[1], half_boundary, area])
+
+
+def oriented(faces: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The same triangles, wound so that their normals point outwards."""
+    count, starts, stops = len(faces), faces.ravel(), np.roll(faces, -1, axis=1).ravel()
+    keys = np.minimum(starts, stops).astype(np.int64) * len(points) + np.maximum(starts, stops)
+    order = keys.argsort()
+    shared = np.flatnonzero(np.diff(keys[order]) == 0)
+    a, b = order[shared], order[shared + 1]
+    # Two faces agree if they run along their shared edge in opposite directions. Each face is listed both ways round.
+    flips = count * (starts[a] == starts[b])
+    ends = np.r_[a // 3, a // 3 + count], np.r_[b // 3 + flips, b // 3 + count - flips]
+    sides = connected_components(sparse.coo_array((np.ones(len(ends[0])), ends), (2 * count,) * 2), directed=False)[1]
+    volumes = np.linalg.det(points[faces] - points.mean(axis=0))
+    inwards = np.bincount(sides, np.r_[volumes, -volumes])[sides[:count]] < 0
+    return np.where(inwards[:, None], faces[:, ::-1], faces)

@@ -1,0 +1,72 @@
+"""`report.html`: one file that needs no network, and holds no individual's phenotype."""
+
+import io
+import re
+from collections.abc import Iterator
+from importlib.resources import files
+from itertools import groupby
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from cwas_dask.engine.results import open_result, provenance_of
+from cwas_dask.io.location import Location, Pathlike
+from cwas_dask.report.files import table_makers
+from cwas_dask.report.folder import REPORT, claim_file
+from cwas_dask.report.paragraph import methods_paragraph
+from cwas_dask.report.summary import summary
+
+_MOST_ROWS = 25
+_ONLY_AS_FILES = ("links", "edges", "tests", "communities")
+
+
+def _cell(text: str) -> str:
+    try:
+        return f"{float(text):.4g}" if "." in text and abs(float(text)) < 1e4 else text
+    except ValueError:
+        return text
+
+
+def _tables(folder: Location, result: xr.Dataset) -> Iterator[dict[str, Any]]:
+    """From the saved files, which have the atlas's labels. Grid indices are left out, being beside mm."""
+    for name in table_makers(result):
+        file = folder / f"{name}.tsv"
+        if name not in _ONLY_AS_FILES and file.exists():
+            table = pd.read_csv(io.BytesIO(file.read()), sep="\t", dtype=str, keep_default_na=False)
+            table = table[[column for column in table if not re.fullmatch("peak_[ijk]|[ijk][12]", column)]]
+            rows = table[:_MOST_ROWS].map(_cell).to_numpy().tolist()
+            yield {"file": file.name, "header": list(table), "rows": rows, "count": len(table)}
+
+
+def _page(folder: Location, result: xr.Dataset, saved: dict[str, Any]) -> str:
+    import jinja2
+
+    from cwas_dask.report.pictures import MOST_PHENOTYPES, pictures  # slow to import
+
+    found, record = summary(result), provenance_of(result)
+    paragraph, references = methods_paragraph(result, saved["versions"]["cwas_dask"])
+    template = files("cwas_dask.report").joinpath("report.html.jinja").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    return environment.from_string(template).render(
+        title=found.title,
+        findings=[(rows, list(lines)) for rows, lines in groupby(found.lines, lambda line: line.startswith(" "))],
+        pictures=list(pictures(result)),
+        drawn=MOST_PHENOTYPES if result.sizes.get("phenotype", 0) > MOST_PHENOTYPES else 0,
+        tables=list(_tables(folder, result)),
+        dropped=record.get("subjects_dropped", {}),
+        cohort=record.get("cohort"),
+        warnings=record.get("warnings", []),
+        paragraph=paragraph,
+        references=references,
+        saved=saved,
+    )
+
+
+def write_report(out: Pathlike) -> str:
+    """Write ``report.html`` in the folder of a saved result, and return its path. `save` does so by default."""
+    folder = Location.of(out)
+    saved, result = claim_file(folder, REPORT), open_result(out)
+    page = _page(folder, result.drop_dims("draw", errors="ignore").load(), saved)
+    (folder / REPORT).write(page.encode(errors="replace"))
+    return str(folder / REPORT)

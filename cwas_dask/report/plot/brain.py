@@ -1,0 +1,189 @@
+"""Maps on the brain. The left of the brain is on the left."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import ListedColormap, to_rgba
+
+from cwas_dask.engine.results import space_of
+from cwas_dask.errors import InputError
+from cwas_dask.report.plot.anatomy import as_image, cohort_space, hemispheres, in_template, template
+from cwas_dask.report.plot.canvas import Figure, Result, loaded
+from cwas_dask.report.plot.charts import regions
+from cwas_dask.report.plot.overlay import Overlay
+from cwas_dask.space.space import Space
+from cwas_dask.space.topology import oriented
+
+_AREA = (0.005, 0.05, 0.895, 0.84)
+_SEED = "#1e8449"
+
+
+@contextmanager
+def nilearn_plotting() -> Iterator[Any]:
+    from nilearn import plotting  # slow to import
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of empty maps, and of its own defaults
+        yield plotting
+
+
+def _prepare(
+    result: Result, variable: str | None, threshold: float | None, voxels: bool
+) -> tuple[xr.Dataset, Space, Space, Overlay]:
+    one = loaded(result)
+    space = space_of(one)
+    if space.kind == "regions" or not (space.is_voxel == voxels).any():
+        other = "regions" if space.kind == "regions" else "surface" if voxels else "slices"
+        raise InputError(f"This result has no {'voxels' if voxels else 'vertices'}. Use plot.{other}.")
+    return one, space, cohort_space(one), Overlay.of(one, variable, threshold)
+
+
+def _background(whole: Space) -> Any:
+    return template() if in_template(whole) else as_image(whole, np.ones(len(whole)), whole)
+
+
+def _cuts(space: Space, values: np.ndarray, count: int = 7) -> list[float]:
+    """Heights in mm: the slices that show the most, kept apart, and then evenly spaced ones."""
+    heights, weights = space.coords["z"][space.is_voxel].round(1), np.abs(values[space.is_voxel])
+    levels, slice_of = np.unique(heights, return_inverse=True)
+    low, high = np.quantile(heights, [0.02, 0.98])
+    shown = (
+        np.bincount(slice_of, np.nan_to_num(weights)) if np.isfinite(weights).mean() < 0.5 else np.zeros(len(levels))
+    )
+    evenly = [levels[np.abs(levels - height).argmin()] for height in np.linspace(low, high, count + 2)[1:-1]]
+    chosen: list[float] = []
+    for level in [*levels[np.argsort(-shown)[: np.count_nonzero(shown)]], *evenly]:
+        if len(chosen) < count and all(abs(level - other) > (high - low) / (2 * count + 2) for other in chosen):
+            chosen.append(float(level))
+    return sorted(chosen)
+
+
+def slices(result: Result, variable: str | None = None, *, threshold: float | None = None) -> Figure:
+    """Axial slices through a map's findings.
+
+    `variable` is any map of the result, by default ``p_fdr`` or the method's main one. For a p map, the statistic is
+    drawn where p is at most `threshold`, by default 0.05. Other maps are drawn where they are beyond it.
+    """
+    one, space, whole, overlay = _prepare(result, variable, threshold, voxels=True)
+    seed = one.seed.values if "seed" in one and overlay.low < 0 else np.zeros(len(space), bool)
+    cuts = _cuts(space, np.where(seed, 1e9, overlay.values))
+    figure, background = Figure((11, 2.4)), _background(whole)
+    scale = {"vmin": 0, "vmax": 1.1} if in_template(whole) else {"vmin": -2.5, "vmax": 1.6}
+    with nilearn_plotting() as plotting:
+        display = plotting.plot_img(
+            background, cuts, display_mode="z", figure=figure, axes=_AREA, cmap="gray", threshold=1e-6, colorbar=False,
+            annotate=False, resampling_interpolation="nearest", **scale,
+        )  # fmt: skip
+        if not overlay.empty:
+            colours = {"cmap": overlay.colours, "vmin": overlay.low, "vmax": overlay.high}
+            display.add_overlay(as_image(space, overlay.values, whole), threshold=1e-12, **colours)
+        if seed[space.is_voxel].any():
+            display.add_overlay(as_image(space, seed, whole), threshold=0.5, cmap=ListedColormap([_SEED]))
+            figure.text(0.89, 0.93, "■ seed", color=_SEED, ha="right")
+        display.annotate(positions=False, size=9)
+    for height, cut in display.axes.items():
+        cut.ax.text(
+            0.5, 0, f"z = {height:g}".replace("-", "−"), transform=cut.ax.transAxes, ha="center", va="top", size=9
+        )
+    return overlay.finish(figure)
+
+
+def glass_brain(result: Result, variable: str | None = None, *, threshold: float | None = None) -> Figure:
+    """The largest values seen through the outline of MNI152, from four sides. The options are those of `slices`."""
+    _, space, whole, overlay = _prepare(result, variable, threshold, voxels=True)
+    figure = Figure((11, 2.9))
+    with nilearn_plotting() as plotting:
+        display = plotting.plot_glass_brain(
+            None, display_mode="lyrz", figure=figure, axes=_AREA, colorbar=False, plot_abs=False
+        )
+        if not overlay.empty:
+            colours = {"cmap": overlay.colours, "vmin": overlay.low, "vmax": overlay.high}
+            display.add_overlay(as_image(space, overlay.values, whole), threshold=1e-12, **colours)
+    return overlay.finish(figure)
+
+
+def _draw_mesh(axes: Any, points: np.ndarray, faces: np.ndarray, colours: np.ndarray, towards: int) -> None:
+    """Seen from the left (-1) or from the right (1). Painted from back to front, it is far quicker than 3D axes."""
+    screen, depth = points[:, 1:] * [towards, 1], points[:, 0] * towards
+    if len(faces):
+        normals = np.cross(*(points[faces[:, 1:]] - points[faces[:, :1]]).swapaxes(0, 1))
+        light = 0.45 + 0.55 * np.abs(normals[:, 0]) / np.maximum(np.linalg.norm(normals, axis=1), 1e-12)
+        corner = faces[np.arange(len(faces)), colours[faces, 3].argmax(axis=1)]
+        shaded, order = colours[corner, :3] * light[:, None], depth[faces].mean(axis=1).argsort()
+        shapes = screen[faces[order]]
+        axes.add_collection(
+            PolyCollection(shapes, facecolors=shaded[order], linewidths=0, antialiased=False, rasterized=True)
+        )
+    else:
+        order = depth.argsort()
+        axes.scatter(*screen[order].T, c=colours[order, :3], s=8, linewidths=0, rasterized=True)
+    axes.autoscale()
+    axes.set(aspect="equal")
+    axes.set_axis_off()
+
+
+def surface(result: Result, variable: str | None = None, *, threshold: float | None = None) -> Figure:
+    """Lateral and medial views of the cortex. The options are those of `slices`.
+
+    The mesh comes from the cohort's store; if that has moved, the vertices are drawn as dots.
+    """
+    one, space, whole, overlay = _prepare(result, variable, threshold, voxels=False)
+    seed = one.seed.values if "seed" in one and overlay.low < 0 else np.zeros(len(space), bool)
+    meshes = hemispheres(whole, space, np.where(seed, np.inf, overlay.values))
+    figure = Figure((11, 2.5 if len(meshes) > 1 else 4))
+    grid = figure.add_gridspec(1, 2 * len(meshes), left=0, right=0.9, bottom=0.02, top=0.8, wspace=0.02)
+    views = [(side, towards) for side in meshes for towards in (-1, 1)]
+    for place, (side, towards) in enumerate(views):
+        points, faces, values = meshes[side]
+        colours = overlay.colours((values - overlay.low) / (overlay.high - overlay.low))
+        colours[np.isnan(values)], colours[np.isinf(values)] = (0.88, 0.88, 0.88, 0), to_rgba(_SEED)
+        axes = figure.add_subplot(grid[place])
+        _draw_mesh(axes, points, faces, colours, towards)
+        axes.set_title(f"{side}, {'lateral' if (side == 'Left') == (towards < 0) else 'medial'}", fontsize=9)
+    if seed[~space.is_voxel].any():
+        figure.text(0.89, 0.93, "■ seed", color=_SEED, ha="right")
+    return overlay.finish(figure)
+
+
+def follow_up(result: Result, *, threshold: float = 2) -> Figure:
+    """The seed of a `follow_up` result, and the t of its connections where they are beyond `threshold`."""
+    one = loaded(result, ["follow-up"])
+    kind = space_of(one).kind
+    if kind == "regions":
+        return regions(one, "t")
+    return (slices if kind == "volume" else surface)(one, "t", threshold=threshold)
+
+
+def viewer(result: Result, variable: str | None = None, *, threshold: float | None = None) -> Any:
+    """An interactive view that needs no network: slices to click through, or a cortex to turn.
+
+    The options are those of `slices`. It displays in a notebook, and has `save_as_html` and `open_in_browser`.
+    """
+    one = loaded(result)
+    _, space, whole, overlay = _prepare(one, variable, threshold, voxels=bool(space_of(one).is_voxel.all()))
+    colours = {"cmap": overlay.colours, "vmin": overlay.low, "vmax": overlay.high, "symmetric_cmap": False}
+    colours["colorbar"] = bool(overlay.label) and not overlay.empty
+    with nilearn_plotting() as plotting:
+        if space.kind == "volume":
+            peak = space.stack("xyz")[np.nan_to_num(np.abs(overlay.values)).argmax()]
+            view = plotting.view_img(
+                as_image(space, overlay.values, whole), _background(whole), None if overlay.empty else peak.tolist(),
+                black_bg=True, dim=0, resampling_interpolation="nearest", width_view=850, **colours,
+            )  # fmt: skip
+        else:
+            points, faces, values = zip(*hemispheres(whole, space, overlay.values).values(), strict=True)
+            if not len(faces[0]):
+                raise InputError("The viewer takes its mesh from the cohort's store, which has moved. Put it back.")
+            mesh = (
+                np.vstack(points),
+                np.vstack([oriented(each, points[at]) + at * len(points[0]) for at, each in enumerate(faces)]),
+            )
+            view = plotting.view_surf(mesh, np.nan_to_num(np.concatenate(values)), threshold=1e-12, **colours)
+    view.html = re.sub(r'<link rel="icon"[^>]*>', "", view.html)  # the one thing that it would fetch
+    return view

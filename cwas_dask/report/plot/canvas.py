@@ -1,0 +1,61 @@
+"""What the plots share: the figure, its colours, and the checks on a result."""
+
+import io
+from collections.abc import Collection
+from typing import Any
+
+import matplotlib.figure
+import xarray as xr
+
+from cwas_dask.engine.results import open_result
+from cwas_dask.errors import InputError, listing
+from cwas_dask.io.location import Pathlike
+from cwas_dask.report.links import unboxed
+
+Result = xr.Dataset | Pathlike
+RED, BLUE, GREY = "#c0392b", "#2471a3", "#8a8a8a"
+
+
+class Figure(matplotlib.figure.Figure):
+    """It is not registered with pyplot, so it opens no window and needs no closing."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def panels(width: float, height: float, columns: int = 1, rows: int = 1, **options: Any) -> tuple[Figure, Any]:
+    """A figure, and its axes in a flat array."""
+    figure = Figure((width, height), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def text(name: object, most: int = 40) -> str:
+    """A user's name for a label, where dollar signs would begin a formula."""
+    name = str(name)
+    return (name if len(name) <= most else name[: most - 1] + "…").replace("$", r"\$")
+
+
+def loaded(result: Result, methods: Collection[str] = (), several: Collection[str] = ()) -> xr.Dataset:
+    """A computed result of one of `methods`, with one phenotype and resolution unless they are in `several`."""
+    opened = open_result(result)
+    if methods and opened.attrs["method"] not in methods:
+        raise InputError(f"This plot is for a result of {listing(methods)}, not of {opened.attrs['method']}.")
+    for dim in ("phenotype", "contrast", "resolution"):
+        if dim in opened.dims and dim not in several:
+            if opened.sizes[dim] > 1:
+                first = opened[dim].values.tolist()[0]
+                raise InputError(f"This result has several of {dim}. Choose one, as in result.sel({dim}={first!r}).")
+            opened = opened.squeeze(dim)
+    return unboxed(opened.drop_dims("draw", errors="ignore").compute())
+
+
+def titled(result: xr.Dataset, title: str) -> str:
+    """A title, after the phenotype and resolution that were chosen."""
+    chosen = [dim for dim in ("phenotype", "contrast", "resolution") if dim in result.coords and not result[dim].ndim]
+    names = [text(result[dim].item()) + " parcels" * (dim == "resolution") for dim in chosen]
+    return f"{', '.join(names)}: {title}" if names else title[0].upper() + title[1:]
