@@ -60,7 +60,7 @@ def sites(study, tmp_path_factory):
 
 @pytest.mark.parametrize("method", ["fisher", "stouffer"])
 def test_meta_equals_scipys(cwas, sites, tmp_path, method):
-    done = cwas("meta", *sites, "--method", method, "--dice-level", 0.05, "--out", tmp_path)
+    done = cwas("meta", *sites, "--method", method, "--dice-threshold", 0.05, "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     result = xr.open_zarr(tmp_path / "result.zarr")
     p = np.array([xr.open_zarr(site / "result.zarr").p.values for site in sites])

@@ -21,7 +21,7 @@ SeedMask = Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Test
 Workers = Annotated[int | None, Option(metavar="N", help="Local workers.  [default: one per core]")]
 Memory = Annotated[str | None, Option(metavar="SIZE", help="Memory per worker, such as 4GB.")]
 Permutations = Annotated[int, Option(metavar="M", help="The smallest p-value is 1/(M+1).")]
-RandomState = Annotated[int, Option(metavar="N", help="The seed of the permutations.")]
+RandomState = Annotated[int, Option(metavar="N", help="The seed of every random draw.")]
 TargetMask = Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Use only these targets.")]
 ClusterP = Annotated[float | None, Option(metavar="P", help="Forms clusters.  [default: 0.001]")]
 Powers = Annotated[str | None, Option(metavar="LIST", help="Among 1 to 8 and inf.  [default: all]")]

@@ -16,21 +16,22 @@ def meta(
     method: Annotated[str, Option(metavar="fisher|stouffer")] = "fisher",
     variable: Annotated[str, Option(metavar="NAME", help="The p-values to combine.")] = "p",
     splits: Annotated[int, Option(metavar="N", help="Random halvings of the sites, for reproducibility.")] = 0,
+    random_state: o.RandomState = 0,
     dice_variable: Annotated[str, Option(metavar="NAME", help="The p map to threshold for overlap.")] = "p",
-    dice_level: Annotated[float, Option(metavar="P", help="Its threshold.")] = 0.001,
+    dice_threshold: Annotated[float, Option(metavar="P", help="Its threshold.")] = 0.001,
     dice_mask: Annotated[list[str] | None, Option(metavar="FILE", help="A further binary map to compare.")] = None,
 ) -> None:
     """Combine sites' p-values, and measure their Dice overlap."""
     combined = cw.correct(cw.meta(results, method=method, variable=variable))
     if splits:
-        halves = cw.split_half(results, variable=variable, splits=splits)
+        halves = cw.split_half(results, variable=variable, splits=splits, random_state=random_state)
         combined = combined.assign(split_half=(("split", "threshold"), halves.values)).assign_coords(
             threshold=halves.columns.values
         )
-    overlap = cw.dice(results, variable=dice_variable, level=dice_level, masks=dice_mask or ())
+    overlap = cw.dice(results, variable=dice_variable, threshold=dice_threshold, masks=dice_mask or ())
     names = overlap.index.to_numpy(object)
     combined = combined.assign(dice=(("map", "other_map"), overlap.values)).assign_coords(map=names)
-    output.save({output.out: combined.assign_attrs(dice_threshold=f"{dice_variable} <= {dice_level:g}")})
+    output.save({output.out: combined.assign_attrs(dice_threshold=f"{dice_variable} <= {dice_threshold:g}")})
 
 
 def follow_up(

@@ -102,19 +102,19 @@ def meta(results: Sequence[Result], *, method: str = "fisher", variable: str = "
 
 
 def dice(
-    results: Sequence[Result], *, variable: str = "p", level: float = 0.001, masks: Sequence[Mask] = ()
+    results: Sequence[Result], *, variable: str = "p", threshold: float = 0.001, masks: Sequence[Mask] = ()
 ) -> pd.DataFrame:
     """The Dice overlap of every pair of maps, over the nodes that all results tested.
 
-    A result's map is where ``variable <= level``. `masks` are further binary maps in the results' space, such as
+    A result's map is where ``variable <= threshold``. `masks` are further binary maps in the results' space, such as
     a published meta-analysis. Two empty maps have no overlap to speak of, and get NaN.
     """
-    if not 0 < level < 1:
-        raise InputError(f"level is {level}. Give a p-value threshold between 0 and 1.")
+    if not 0 < threshold < 1:
+        raise InputError(f"threshold is {threshold}. Give a p-value between 0 and 1.")
     names, sites = _common(results)
     maps: dict[str, np.ndarray] = {}
     for name, site in zip(names, sites, strict=True):
-        found = _map(name, site, variable).transpose(..., "node").values <= level
+        found = _map(name, site, variable).transpose(..., "node").values <= threshold
         labels = [f"{name}: {each}" for each in site.phenotype.values] if found.ndim > 1 else [name]
         maps |= dict(zip(labels, np.atleast_2d(found), strict=True))
     space = space_of(sites[0])
