@@ -16,8 +16,8 @@ INTRODUCTION = """# Command and API reference
 
 <!-- Written by `python -m tests.reference`. -->
 
-These names are the public interface, and keep working in later releases. `cwas` exits with 0 on success, 2 on bad input, 1
-when the system fails it and 130 on an interrupt. Functions take the commands' options with underscores, and
+These names are the public interface, and keep working in later releases. `cwas` exits with 0 on success, 2 on bad
+input, 1 when the system fails it and 130 on an interrupt. Functions take the commands' options with underscores, and
 `help(cw.skpcr)` explains each.
 """
 

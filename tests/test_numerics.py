@@ -3,11 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
+from scipy import sparse, stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from cwas_dask.engine.tiles import groups_for
 from cwas_dask.numerics import minp
+from cwas_dask.numerics.eigen import leading_eigenpairs
 from cwas_dask.numerics.fisher import CLIP, correlate, fisher_z, pack_seeds
 from cwas_dask.numerics.gram import GramAccumulator
 from cwas_dask.numerics.jit import one_thread
@@ -89,6 +90,30 @@ def test_components_past_the_rank_are_zero(count):
     assert not vectors[:, 4:].any()
 
 
+@given(seeds, st.sampled_from([2, 3, 9, 40, 130, 260]), st.sampled_from(["noise", "decaying", "repeated", "blocks"]))
+def test_leading_eigenpairs_equal_lapacks(seed, size, kind):
+    rng = np.random.default_rng(seed)
+    values = {"decaying": 0.9 ** np.arange(size), "repeated": rng.integers(1, 4, size)}.get(kind, rng.normal(size=size))
+    basis = np.linalg.qr(rng.standard_normal((size, size)))[0]
+    matrix = basis * values @ basis.T * 10.0 ** rng.integers(-30, 30)
+    if kind == "blocks":
+        matrix *= np.equal.outer(np.arange(size) // 3, np.arange(size) // 3)
+    expected, count = np.linalg.eigvalsh(matrix)[::-1], int(rng.integers(1, min(size, 50) + 1))
+    found, vectors = leading_eigenpairs(matrix, count, 1e-6)
+    vectors, norm = vectors[:, found > 1e-6 * max(found[0], 0)], np.abs(expected).max()
+    assert_allclose(found / norm, expected[:count] / norm, atol=1e-6)
+    assert_allclose(matrix @ vectors / norm, vectors * found[: vectors.shape[1]] / norm, atol=1e-6)
+    assert_allclose(vectors.T @ vectors, np.eye(vectors.shape[1]), atol=1e-5)
+
+
+@given(seeds, st.integers(1, 50), st.sampled_from([1, 2, 500, 2001]), st.sampled_from([0, 2, 30]), st.integers(0, 60))
+def test_best_exceedances_equal_sorting_at_any_spread(seed, rows, draws, decimals, spread):
+    rng = np.random.default_rng(seed)
+    values = np.float32(rng.normal(size=(rows, draws)).round(decimals) * 2.0 ** (spread * rng.random((rows, draws))))
+    values[:, rng.integers(draws)] = rng.choice([np.inf, -np.inf, -0.0], rows)
+    assert_array_equal(minp.best_exceedances(values), stats.rankdata(-values, "max", axis=1).min(axis=0))
+
+
 def test_standardise_keeps_small_signals_and_flags_flat_or_broken_ones():
     series = np.random.default_rng(0).standard_normal((20, 6))
     series[:, 0] = 0.1
@@ -106,10 +131,11 @@ def test_thread_limit_lasts_until_the_last_task_leaves():
         return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
 
     with threadpool_limits(2):
-        first, second = one_thread(), one_thread()
+        first, second, before = one_thread(), one_thread(), threads()  # a peer may have loaded a serial BLAS too
+        assert 2 in before
         first.__enter__()
         second.__enter__()
         first.__exit__(None, None, None)
         assert threads() == {1}
         second.__exit__(None, None, None)
-        assert threads() == {2}
+        assert threads() == before

@@ -3,14 +3,10 @@
 import numpy as np
 
 from cwas_dask.numerics.jit import kernel
-from cwas_dask.numerics.simd import LANES, aligned_zeros, fma, load, prefetch, splat, spread, store
+from cwas_dask.numerics.simd import CLIP, LANES, aligned_zeros, atanh, fma, load, prefetch, splat, spread, store
 
 SEED_PANEL = 2 * LANES  # seeds are correlated two groups at a time
-
-CLIP = np.float32(0.9999)
-_ONE = np.float32(1)
-_HALF_LN2 = np.float32(np.log(2) / 2)
-_C3, _C5, _C7, _C9 = (np.float32(1 / k) for k in (3, 5, 7, 9))
+_PACKED_VALUES = 2**15  # of the targets at a time, which then stay in the second-level cache
 
 
 def exact_fisher_z(r: np.ndarray) -> np.ndarray:
@@ -20,22 +16,28 @@ def exact_fisher_z(r: np.ndarray) -> np.ndarray:
 
 @kernel
 def fisher_z(values: np.ndarray) -> None:
-    """Replace a float32 vector of correlations by atanh(clip(r)), to within 1e-6.
+    """Replace a float32 vector of correlations by atanh(clip(r)), to within 1e-6."""
+    whole = values.size - values.size % LANES
+    _transform(values, 0, whole)
+    rest = np.zeros(LANES, np.float32)
+    for index in range(whole, values.size):
+        rest[index - whole] = values[index]
+    _transform(rest, 0, LANES)
+    for index in range(whole, values.size):
+        values[index] = rest[index - whole]
 
-    atanh(r) = ½·ln(a/b) with a = 1+r and b = 1−r. Scaling b by the power of two that brings it nearest
-    to a leaves |s| ≤ 0.2 in atanh((a−b)/(a+b)), where five terms of the series suffice. Unlike the C
-    library's atanh, this vectorises.
-    """
-    for index in range(values.size):
-        r = min(max(values[index], -CLIP), CLIP)
-        a = np.float32(_ONE + r)
-        b_bits = np.float32(_ONE - r).view(np.int32)
-        exponent = np.int32(np.int32(a.view(np.int32) - b_bits + (1 << 22)) >> 23)
-        b = np.int32(b_bits + (exponent << 23)).view(np.float32)
-        s = (a - b) / (a + b)
-        s2 = s * s
-        series = s + s * s2 * (_C3 + s2 * (_C5 + s2 * (_C7 + s2 * _C9)))
-        values[index] = np.float32(exponent) * _HALF_LN2 + series
+
+@kernel
+def _transform(values: np.ndarray, low: int, high: int) -> None:
+    """`fisher_z` of the whole vectors between two flat offsets."""
+    last = high - LANES
+    for a in range(low, high, 4 * LANES):
+        b, c, d = min(a + LANES, last), min(a + 2 * LANES, last), min(a + 3 * LANES, last)
+        z = atanh((load(values, a), load(values, b), load(values, c), load(values, d)))
+        store(values, a, z[0])
+        store(values, b, z[1])
+        store(values, c, z[2])
+        store(values, d, z[3])
 
 
 def pack_seeds(series: np.ndarray) -> np.ndarray:
@@ -47,31 +49,53 @@ def pack_seeds(series: np.ndarray) -> np.ndarray:
     return packed
 
 
-@kernel
 def correlate(seeds: np.ndarray, targets: np.ndarray, z: np.ndarray, subject: int, first: int) -> None:
     """Write one subject's Fisher z into `z` (group, subject, slot, lane).
 
     `seeds` are packed, and `targets` (frame, target) are not; both have unit norm. The targets take the
     slots from `first` on, and wrap around at the end.
     """
+    (frames, count), slots, low = targets.shape, z.shape[2], 0
+    packed = np.empty((max(11, _PACKED_VALUES // (6 * frames)), frames + 2, 6), np.float32)
+    while low < count:
+        slot = (first + low) % slots
+        high = min(count, low + 6 * len(packed), low + slots - slot)
+        _pack_targets(targets, low, high, packed)
+        _correlate_packed(seeds, packed, high - low, z, subject, slot)
+        low = high
+
+
+@kernel
+def _pack_targets(targets: np.ndarray, low: int, high: int, packed: np.ndarray) -> None:
+    """Copy columns six at a time. A vector's excess is overwritten by the next frame's, or lands in two spare ones."""
     frames, count = targets.shape
-    _, subjects, slots, _ = z.shape
-    packed = np.empty(((count + 5) // 6, frames, 6), np.float32)
     for top in range(0, frames, 8):  # a few rows at a time, since all of a column falls in one cache set
-        for six in range(len(packed)):
+        for six in range((high - low + 5) // 6):
+            column = low + 6 * six
             for frame in range(top, min(top + 8, frames)):
-                for index in range(6):
-                    packed[six, frame, index] = targets[frame, min(6 * six + index, count - 1)]
-    flat, apart = z.reshape(z.size), subjects * slots * LANES  # from a group to the next
+                if column + LANES <= count:
+                    store(packed, (six * (frames + 2) + frame) * 6, load(targets, frame * count + column))
+                else:
+                    for index in range(6):
+                        packed[six, frame, index] = targets[frame, min(column + index, count - 1)]
+
+
+@kernel
+def _correlate_packed(
+    seeds: np.ndarray, packed: np.ndarray, count: int, z: np.ndarray, subject: int, slot: int
+) -> None:
+    _, subjects, slots, _ = z.shape
+    frames, sixes, apart = seeds.shape[1], (count + 5) // 6, subjects * slots * LANES  # from a group to the next
     for panel in range(len(seeds)):
-        row = (2 * panel * subjects + subject) * slots * LANES
-        slot = first
-        for six in range(len(packed)):
+        start = ((2 * panel * subjects + subject) * slots + slot) * LANES
+        for six in range(sixes):
             a0 = a1 = a2 = a3 = a4 = a5 = b0 = b1 = b2 = b3 = b4 = b5 = splat(0)
-            here, there = panel * frames * SEED_PANEL, six * frames * 6
-            for line in range(0, 6 * LANES, 16):
-                prefetch(z, row + slot * LANES + line)
-                prefetch(z, row + slot * LANES + line + apart)
+            here, there, at = panel * frames * SEED_PANEL, six * (frames + 2) * 6, start + 6 * six * LANES
+            for line in range(at, at + 6 * LANES, 16):
+                prefetch(z, line)
+                prefetch(z, line + apart)
+            for frame in range(frames + six, 2 * frames, sixes):
+                prefetch(seeds, here + frame * SEED_PANEL)  # the next panel
             for _ in range(frames):
                 a, b = load(seeds, here), load(seeds, here + LANES)
                 x = spread(packed, there)
@@ -90,13 +114,10 @@ def correlate(seeds: np.ndarray, targets: np.ndarray, z: np.ndarray, subject: in
             sums = ((a0, b0), (a1, b1), (a2, b2), (a3, b3), (a4, b4), (a5, b5))
             for index in range(6):
                 if 6 * six + index < count:
-                    store(z, row + slot * LANES, sums[index][0])
-                    store(z, row + slot * LANES + apart, sums[index][1])
-                    slot = slot + 1 if slot + 1 < slots else 0
-        for group in (2 * panel, 2 * panel + 1):
-            row = (group * subjects + subject) * slots * LANES
-            fisher_z(flat[row + first * LANES : row + min(first + count, slots) * LANES])
-            fisher_z(flat[row : row + max(0, first + count - slots) * LANES])
+                    store(z, at + index * LANES, sums[index][0])
+                    store(z, at + index * LANES + apart, sums[index][1])
+        _transform(z, start, start + count * LANES)
+        _transform(z, start + apart, start + apart + count * LANES)
 
 
 @kernel

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 
 from cwas_dask.errors import InputError
+from cwas_dask.numerics.eigen import leading_eigenpairs
 from cwas_dask.specs import Parameters, Spec, parse_specs
 
 KERNELS: Parameters = {
@@ -21,18 +21,14 @@ _NOISE = 1e-6
 
 def double_centre(matrix: np.ndarray) -> np.ndarray:
     means = matrix.mean(axis=0)
-    return matrix - means - means[:, None] + means.mean()
+    centred = matrix - means
+    centred -= (means - means.mean())[:, None]
+    return centred
 
 
 def leading_components(matrix: np.ndarray, count: int) -> np.ndarray:
     """Unit eigenvectors (subject, component) of the centred kernel, by descending eigenvalue."""
-    size = len(matrix)
-    centred = double_centre(matrix.astype(np.float64))
-    if count * 8 < size:
-        values, vectors = scipy.linalg.eigh(centred, subset_by_index=(size - count, size - 1))
-    else:
-        values, vectors = np.linalg.eigh(centred)
-    return oriented(values[::-1][:count], vectors[:, ::-1][:, :count])
+    return oriented(*leading_eigenpairs(double_centre(np.asarray(matrix, np.float64)), count, _NOISE))
 
 
 def oriented(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -18,9 +18,7 @@ def exceedances(statistic: np.ndarray) -> np.ndarray:
 
 def best_exceedances(statistics: np.ndarray) -> np.ndarray:
     """The fewest `exceedances` of each draw over the rows of `statistics` (candidate, draw)."""
-    keys = _sort_keys(np.ascontiguousarray(statistics, np.float32))
-    keys.sort(axis=1)  # several times faster than argsort, so each key carries its draw
-    return _fewest_at_least(keys)
+    return _fewest_at_least(np.ascontiguousarray(statistics, np.float32).view(np.int32))
 
 
 def share_at_least(nulls: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -41,7 +39,10 @@ def minimum_p(best: np.ndarray, tie_breaker: np.ndarray) -> np.ndarray:
     unreachable, so the larger `tie_breaker` (draw) is taken as the more extreme.
     """
     keys = best.astype(np.int64) * (len(best) + 1) + exceedances(tie_breaker)
-    return np.searchsorted(np.sort(keys), keys, side="right")
+    order = np.argsort(keys)
+    counts = np.empty_like(order)
+    counts[order] = np.searchsorted(keys[order], keys[order], side="right")  # far quicker in order
+    return counts
 
 
 @kernel
@@ -75,28 +76,51 @@ def standardised_maximum(sums_of_squares: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _sort_keys(statistics: np.ndarray) -> np.ndarray:
-    """Integers that sort as the floats do, with the draw's index in the low half."""
-    keys = np.empty(statistics.shape, np.int64)
-    bits = statistics.view(np.int32)
-    for row in range(len(keys)):
-        for draw in range(statistics.shape[1]):
-            value = np.int64(bits[row, draw])
-            keys[row, draw] = ((value if value >= 0 else -(value & 0x7FFFFFFF)) << 32) + draw
-    return keys
+def _ordered(bits: int) -> int:
+    """An integer that sorts as the float with these bits does."""
+    return np.int32(bits if bits >= 0 else -(bits & 0x7FFFFFFF))  # type: ignore[return-value]
 
 
 @kernel
-def _fewest_at_least(keys: np.ndarray) -> np.ndarray:
-    draws = keys.shape[1]
-    fewest = np.full(draws, draws, np.int32)
-    for row in keys:
-        count = draws
-        for position in range(draws):
-            if position and row[position] >> 32 != row[position - 1] >> 32:
-                count = draws - position
-            draw = row[position] & 0xFFFFFFFF
-            fewest[draw] = min(fewest[draw], count)
+def _fewest_at_least(bits: np.ndarray) -> np.ndarray:
+    """No row is sorted. A histogram bounds each rank, and only ranks that could be a draw's best are made exact."""
+    rows, draws = bits.shape
+    fewest, above = np.full(draws, draws, np.int32), np.empty((rows, draws), np.uint32)
+    keys, counts = np.empty(draws, np.int32), np.empty(2 * draws + 2, np.uint32)
+    for row in range(rows):
+        low, high, shift = np.int32(2**31 - 1), np.int32(-(2**31)), 0
+        for draw in range(draws):
+            keys[draw] = _ordered(bits[row, draw])
+            low, high = min(low, keys[draw]), max(high, keys[draw])
+        while (high - low) >> shift >= 2 * draws:
+            shift += 1
+        counts[:] = 0
+        for draw in range(draws):
+            counts[np.uint64(((high - keys[draw]) >> shift) + 1)] += 1
+        total = 0
+        for index in range(((high - low) >> shift) + 2):
+            total += counts[index]
+            counts[index] = total
+        for draw in range(draws):
+            bucket = np.uint64((high - keys[draw]) >> shift)
+            above[row, draw], fewest[draw] = counts[bucket], min(fewest[draw], counts[bucket + np.uint64(1)])
+    last_key, last_count = np.empty(draws, np.int32), np.empty(draws, np.int32)  # so that ties are counted once
+    for row in range(rows):
+        counts[:draws] = last_count[:] = 0
+        for draw in range(draws):  # each bucket's keys, together
+            start = above[row, draw]
+            keys[np.uint64(start + counts[start])] = _ordered(bits[row, draw])
+            counts[start] += 1
+        for draw in range(draws):
+            start = above[row, draw]
+            if start + 1 < fewest[draw]:
+                key = _ordered(bits[row, draw])
+                if not last_count[start] or last_key[start] != key:
+                    total = start
+                    for other in range(start, start + counts[start]):
+                        total += keys[other] >= key
+                    last_key[start], last_count[start] = key, total
+                fewest[draw] = min(fewest[draw], last_count[start])
     return fewest
 
 

@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+CLIP = np.float32(0.9999)  # of correlations, so that their atanh is finite
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDEX = ir.IntType(32)
 
@@ -90,17 +91,18 @@ def splat(_: Any, value: Any) -> Any:
     return _vector(types.float32), lambda context, builder, signature, arguments: _broadcast(builder, arguments[0])
 
 
+def _fused(builder: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f32")
+    return lambda *operands: builder.call(function, operands)
+
+
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f32"), arguments
-        )
-
-    return _vector(_vector, _vector, _vector), emit
+    return _vector(_vector, _vector, _vector), lambda context, builder, signature, arguments: _fused(builder)(
+        *arguments
+    )
 
 
 @intrinsic
@@ -119,6 +121,42 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
 
     return _vector(_vector, _vector), emit
+
+
+@intrinsic
+def atanh(_: Any, vectors: Any) -> Any:
+    """atanh(clip(r)) of a tuple of vectors, to within 1e-6. Their steps are interleaved, to hide their latency.
+
+    atanh(r) = ½·ln(a/b) with a = 1+r and b = 1−r. Scaling b by the power of two that brings it nearest
+    to a leaves |s| ≤ 0.2 in atanh((a−b)/(a+b)), where four terms of the series suffice.
+    """
+    bits = ir.VectorType(_INDEX, LANES)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def each(operation: Any, *operands: Any, **options: Any) -> list[Any]:
+            columns = [one if isinstance(one, list) else [constant(one)] * len(vectors) for one in operands]
+            return [operation(*row, **options) for row in zip(*columns, strict=True)]
+
+        def constant(value: float) -> Any:
+            return ir.Constant(bits if isinstance(value, int) else _VECTOR, [value] * LANES)
+
+        def bound(r: Any, limit: Any, side: str) -> Any:
+            return builder.select(builder.fcmp_ordered(side, r, limit), r, limit)
+
+        r = cgutils.unpack_tuple(builder, arguments[0])
+        r = each(bound, each(bound, r, float(CLIP), side="<"), -float(CLIP), side=">")
+        a, b = each(builder.fadd, 1.0, r), each(builder.bitcast, each(builder.fsub, 1.0, r), typ=bits)
+        exponent = each(builder.sub, each(builder.bitcast, a, typ=bits), b)
+        exponent = each(builder.and_, each(builder.add, exponent, 1 << 22), -1 << 23)
+        b = each(builder.bitcast, each(builder.add, b, exponent), typ=_VECTOR)
+        s = each(builder.fdiv, each(builder.fsub, a, b), each(builder.fadd, a, b))
+        squares, fused, series = each(builder.fmul, s, s), _fused(builder), [constant(1 / 7)] * len(vectors)
+        for term in (5, 3, 1):
+            series = each(fused, series, squares, 1 / term)
+        whole = each(builder.fmul, each(builder.sitofp, exponent, typ=_VECTOR), float(np.log(2)) / 2**24)
+        return context.make_tuple(builder, vectors, each(fused, series, s, whole))
+
+    return vectors(vectors), emit
 
 
 @intrinsic

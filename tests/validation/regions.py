@@ -153,7 +153,7 @@ def main():
         if "abide" in studies:
             print((halves(shuffled_abide, 100) <= 0.05).mean().round(3))
         if "glm" in studies:
-            print(pd.DataFrame({a: halves(false_discoveries, a, 100).mean() for a in (0, 0.1, 0.2)}).round(3))
+            print(pd.DataFrame({a: halves(false_discoveries, a, 100).mean() for a in (0, 0.2, 0.4)}).round(3))
         if "adaptive" in studies:
             print(
                 pd.DataFrame({c: (halves(adaptive_tests, c, 50 if c else 100) <= 0.05).mean() for c in (0, 0.04, 0.08)})

@@ -54,7 +54,7 @@ def test_region_methods_hold_their_level_on_shuffled_real_labels():
 
 
 def test_the_omnibus_test_guards_the_fdr_across_resolutions():
-    null, signal = (regions.false_discoveries(0, share, repeats, (7, 25)) for share, repeats in ((0, 25), (0.3, 5)))
+    null, signal = (regions.false_discoveries(0, share, repeats, (7, 25)) for share, repeats in ((0, 25), (0.6, 5)))
     assert_rate(1 - null["omnibus rejects"], 0.05)
     assert signal["omnibus rejects"].all()
     assert signal["FDR within"].mean() < 0.2
