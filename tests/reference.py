@@ -1,4 +1,4 @@
-"""Writes docs/reference.md from the commands' options and the public docstrings: python -m tests.reference"""
+"""Writes docs/commands.md and docs/api.md from the options and the docstrings: python -m tests.reference"""
 
 import inspect
 import textwrap
@@ -10,15 +10,21 @@ import typer
 import cwas_dask as cw
 from cwas_dask.cli.main import app
 
-PAGE = Path(__file__).parents[1] / "docs/reference.md"
+DOCS = Path(__file__).parents[1] / "docs"
 COMMANDS = typer.main.get_command(app).commands
-INTRODUCTION = """# Command and API reference
+COMMANDS_HEAD = """# Command reference
 
 <!-- Written by `python -m tests.reference`. -->
 
-These names are the public interface, and keep working in later releases. `cwas` exits with 0 on success, 2 on bad
-input, 1 when the system fails it and 130 on an interrupt. Functions take the commands' options with underscores, and
-`help(cw.skpcr)` explains each.
+These commands and options keep working in later releases. `cwas` exits with 0 on success, 2 on bad input, 1 when the
+system fails it and 130 on an interrupt.
+"""
+API_HEAD = """# API reference
+
+<!-- Written by `python -m tests.reference`. -->
+
+These names, after `import cwas_dask as cw`, are the public interface, and keep working in later releases. Functions take
+the [commands' options](commands.md) with underscores, and `help(cw.skpcr)` explains each.
 """
 
 
@@ -61,10 +67,11 @@ def functions(module, prefix):
         yield textwrap.fill(f"- `{prefix}{name}{call}`: {about}", 120, subsequent_indent="  ", break_on_hyphens=False)
 
 
-def page():
-    parts = [INTRODUCTION, *commands(), "## Python", "", *functions(cw, "cw."), "", "## Plots", ""]
-    return "\n".join([*parts, *functions(cw.plot, "cw.plot."), ""])
+def pages():
+    api = [API_HEAD, "## Analysis", "", *functions(cw, "cw."), "", "## Plots", "", *functions(cw.plot, "cw.plot."), ""]
+    return {DOCS / "commands.md": "\n".join([COMMANDS_HEAD, *commands()]), DOCS / "api.md": "\n".join(api)}
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page(), "utf-8")
+    for path, text in pages().items():
+        path.write_text(text, "utf-8")

@@ -74,12 +74,12 @@ def volume_cohort(folder, series, mask, **options):
     return cw.ingest(scans, folder / "cohort.zarr", mask=mask_file, progress=False, **options)
 
 
-def cohort_in_memory(store, space, subjects, scan):
+def cohort_in_memory(store, space, subjects, scan, tolerance=0):
     """A store filled from `scan(subject number)`, with no files of scans on the way."""
     place, reader = Location.of(store), SimpleNamespace(space=space, read=lambda run: scan(int(run.subject[4:])))
     frames = len(scan(0))
     everyone = [Subject(name, (Run(name, (place,)),), frames, "", None) for name in ids(subjects)]
-    fill_store(place, reader, everyone, {"tolerance": 0, "matrices": None}, {}, WriteOptions(progress=False))
+    fill_store(place, reader, everyone, {"tolerance": tolerance, "matrices": None}, {}, WriteOptions(progress=False))
     return cw.open_cohort(store)
 
 

@@ -91,7 +91,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_is_current():
-    assert reference.PAGE.read_text("utf-8") == reference.page(), "Run python -m tests.reference"
+    for path, text in reference.pages().items():
+        assert path.read_text("utf-8") == text, "Run python -m tests.reference"
 
 
 def test_an_option_has_one_default_in_every_function_and_command():

@@ -9,19 +9,19 @@ from cwas_dask.engine.tiles import Scope, groups_for
 from cwas_dask.numerics.fisher import SEED_PANEL, correlate, pack_seeds
 from cwas_dask.numerics.simd import LANES, aligned_zeros
 
-_TRIAL_SECONDS = 0.3
+_TRIAL_SECONDS = 0.5
 _TRIAL_SEEDS = 16 * SEED_PANEL
 
 
 def typical_time(step: Callable[[], object]) -> float:
-    """The median seconds of a step, after a first call that may compile it."""
+    """The mean seconds of a step, after a first call that may compile it."""
     step()
     times: list[float] = []
     while sum(times) < _TRIAL_SECONDS:
         started = time.perf_counter()
         step()
         times.append(time.perf_counter() - started)
-    return float(np.median(times))
+    return float(np.mean(times))
 
 
 def correlation_seconds(scope: Scope, width: int) -> tuple[float, float]:

@@ -79,10 +79,10 @@ class ComponentsJob:
 
     @property
     def need(self) -> Need:
-        return Need(
-            8 * 8 * self._subjects * (self._subjects if self.solver == "exact" else self._kept),
-            4 * self._subjects * self._kept * (2 + 2 * len(self.variants.names)),
-        )
+        vectors = 4 * self._subjects * self._kept  # writing them to the cache, or reading them, makes copies
+        if self.solver == "streaming":  # the reduction's output is the vectors themselves
+            return Need(per_seed=3 * vectors)
+        return Need(8 * 8 * self._subjects**2, vectors * (2 + 2 * len(self.variants.names)))
 
     def cached(self, blocks: list[np.ndarray]) -> list[bool]:
         found = [shelf.find(blocks) for shelf in self._shelves] or [[None] * len(blocks)]

@@ -26,6 +26,7 @@ from cwas_dask.numerics.jit import one_thread
 
 _METHODS: dict[str, Any] = {"skpcr": skpcr, "mdmr": mdmr, "lskm": lskm, "aspu": aspu}
 _SECONDS_PER_NEW_BYTE = 2.5e-10  # the system's cost of handing a task fresh memory
+_SECONDS_PER_RUN = 2.5  # to schedule, correct and write a small run; in a long one they hardly count
 
 
 def _size(count: float) -> str:
@@ -35,7 +36,7 @@ def _size(count: float) -> str:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The outcome of `plan`. Times assume cores like this machine's, and storage that keeps up."""
+    """The outcome of `plan`. Times assume running workers with cores like this machine's, and fast storage."""
 
     method: str
     solver: str
@@ -164,5 +165,5 @@ def _estimate(method: str, solver: str, job: Job, seeds: np.ndarray, resources: 
         store_bytes=row_bytes * store.layout.nodes,
         bytes_read=int(len(blocks) * reduction.passes * chunks * row_bytes * store.layout.chunk_nodes),
         core_hours=(len(blocks) * per_block + len(seeds) * per_seed) / 3600,
-        wall_seconds=waves * (per_block + len(seeds) / len(blocks) * per_seed),
+        wall_seconds=_SECONDS_PER_RUN + waves * (per_block + len(seeds) / len(blocks) * per_seed),
     )

@@ -1,89 +1,85 @@
-"""The node-wise methods at the size of the paper's COBRE study, against their arithmetic floors."""
+"""Whole commands at the size of the paper's COBRE study, against their arithmetic floors."""
 
-import cProfile
-import pstats
 import tempfile
 
 import nibabel as nib
 import numpy as np
-from nilearn.mass_univariate._utils import calculate_tfce
-from scipy import ndimage
+import pandas as pd
 
 import cwas_dask as cw
-from cwas_dask.engine.graph import Work, run_block, work_of
-from cwas_dask.numerics.clusters import tfce
 from cwas_dask.space.build import volume_space
+from tests import support
 from tests.benchmarks import measure
 
-SUBJECTS, FRAMES = 130, 150
-ASPU_SEEDS = 512
-
-STAGES = {
-    "read": ("cohort.py:read",),
-    "correlate and atanh": ("fisher.py:correlate", "fisher.py:pack_seeds"),
-    "centre and Laplacian": ("gram.py:_average", "gram.py:_gather"),
-    "Gram": ("gram.py:_multiply", "gram.py:finish"),
-    "eigenvectors": ("components.py:_solve",),
-    "permutations": ("nodewise.py:apply_test",),
-}
+SUBJECTS, FRAMES, MANY_SUBJECTS = 130, 150, 1000
+SOME_SEEDS = 768
+CASES = ("skpcr", "twenty", "band", "mdmr", "aspu", "thousand")
 
 
-def stage_times(store, table):
-    """Milliseconds per seed in each stage, for one block as the command would plan it."""
-    design = cw.Design(table, test="diagnosis", covariates="age + sex")
-    result = cw.skpcr(cw.open_cohort(store), design, components=50, cache=False, workers=2, memory="3GB")
-    work = next(iter(work_of(result.p.data.dask).values()))
-    run_block(Work(work.job, work.plan, work.seeds[:2]))  # compile
-    with cProfile.Profile() as profile:
-        run_block(work)
-    stats = pstats.Stats(profile).stats
-    seconds = {
-        stage: sum(row[3] for (file, _, name), row in stats.items() if f"{file}:{name}".endswith(functions))
-        for stage, functions in STAGES.items()
-    }
-    return {stage: 1e3 * total / len(work.seeds) for stage, total in seconds.items()}
+def noise_store(folder, image, subjects, band=None):
+    """White noise, or with only the frequencies in `band` at a TR of 2 s, as an FFT filter leaves them."""
+    space, hertz = volume_space(image.get_fdata() > 0, image.affine, sform_code=0), np.fft.rfftfreq(FRAMES, 2)
 
+    def scan(subject):
+        noise = np.random.default_rng(subject).random((FRAMES, len(space)), np.float32)
+        kept = band and (band[0] <= hertz) & (hertz <= band[1])
+        return np.fft.irfft(np.fft.rfft(noise, axis=0) * kept[:, None], axis=0) if band else noise
 
-def tfce_speed(mask):
-    maps = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((20, *mask.shape)), (0, 1, 1, 1))
-    maps = (maps / maps.std() + 1).astype(np.float32) * mask  # mostly positive, like sKPCR's statistic
-    neighbours, structure = volume_space(mask, np.eye(4)).neighbours, ndimage.generate_binary_structure(3, 1)
-    tfce(maps[0][mask], neighbours, 0.5)  # compile
-    ours = np.median([measure.timed(tfce, volume[mask], neighbours, 0.5) for volume in maps])
-    peer = np.median([measure.timed(calculate_tfce, v[..., None], structure, two_sided_test=False) for v in maps])
-    print(f"TFCE: {1e3 * ours:.1f} ms a map against nilearn's {1e3 * peer:.0f} ms, {peer / ours:.0f} times as fast")
+    store = folder / f"noise-{subjects}{'-band' * bool(band)}.zarr"
+    support.cohort_in_memory(store, space, subjects, scan, tolerance=1e-5 if band else 0)
+    return store
 
 
 def main():
-    options = measure.parser(__doc__).parse_args()
+    arguments = measure.parser(__doc__)
+    arguments.add_argument("--only", nargs="+", choices=CASES, default=CASES)
+    options = arguments.parse_args()
     store, table = measure.simulated(options.folder, options.mask, SUBJECTS, FRAMES)
-    image = nib.load(options.mask)
-    mask = image.get_fdata() > 0
-    nodes, rate = int(mask.sum()), measure.matmul_rate()
-    print(f"{measure.hardware()}; {rate / 1e9:.0f} GFLOP/s a core")
-    print(f"floor: {1e3 * (2 * SUBJECTS * FRAMES + SUBJECTS**2) * nodes / rate:.1f} ms a seed")
-    for stage, milliseconds in stage_times(store, table).items():
-        print(f"  {stage}: {milliseconds:.1f} ms")
-    tfce_speed(mask)
+    image, nodes = nib.load(options.mask), cw.open_cohort(store).n_nodes
+    whole, mask = measure.gram_flops(SUBJECTS, FRAMES, nodes) * nodes, image.get_fdata() > 0
+    print(measure.hardware())
     with tempfile.TemporaryDirectory(dir=options.folder) as scratch:
-        seeds = mask & (mask.cumsum().reshape(mask.shape) <= ASPU_SEEDS)
-        nib.save(nib.Nifti1Image(seeds.astype(np.uint8), image.affine), f"{scratch}/seeds.nii")
-        common = ["--phenotypes", table, "--covariates", "age + sex"]
-        common += ["--workers", options.workers, "--memory", "3GB"]
-        gram = (2 * SUBJECTS * FRAMES + SUBJECTS**2) * nodes**2
-        skpcr = ["skpcr", "--components", 50, "--cache", f"{scratch}/cache"]
-        projection = 2 * SUBJECTS * nodes * (FRAMES + 2000) * ASPU_SEEDS
-        for label, words, test, flops in (
-            ("sKPCR", skpcr, "diagnosis", gram),
-            ("sKPCR from the cache", skpcr, "score", gram),
-            ("MDMR", ["mdmr"], "diagnosis", gram),
-            ("aSPU", ["aspu", "--seed-mask", f"{scratch}/seeds.nii"], "diagnosis", projection),
-        ):
-            run = measure.cwas(*words, store, *common, "--test", test, "--out", f"{scratch}/{label}")
+
+        def report(label, flops, method, store, table, *words, memory="3GB"):
+            words += ("--components", 50, "--cache", f"{scratch}/{label.partition(',')[0]}") * (method == "skpcr")
+            words += ("--phenotypes", table, "--covariates", "age + sex", "--out", f"{scratch}/{label}.out")
+            rate = measure.matmul_rate()
+            run = measure.cwas(method, store, *words, "--workers", options.workers, "--memory", memory)
             rate = max(rate, measure.matmul_rate())  # a busy host must not flatter the ratio
             floor = flops / rate / options.workers
             against = f"{run.seconds / floor:.2f} × its floor of {floor:.0f} s at {rate / 1e9:.0f} GFLOP/s"
             print(f"{label}: {run.seconds:.0f} s, {against}, peak {run.peak / 1e9:.2f} GB", flush=True)
+
+        def seeds(count):
+            first = mask & (mask.cumsum().reshape(mask.shape) <= count)
+            nib.save(nib.Nifti1Image(first.astype(np.uint8), image.affine), f"{scratch}/{count}.nii")
+            return "--seed-mask", f"{scratch}/{count}.nii"
+
+        def noise_table(subjects):
+            support.phenotypes(subjects).rename(columns={"group": "sex"}).to_csv(f"{scratch}/{subjects}.csv")
+            return f"{scratch}/{subjects}.csv", "--test", "score"
+
+        report("compiling, on 32 seeds", whole * 32 / nodes, "skpcr", store, table, "--test", "score", *seeds(32))
+        if "skpcr" in options.only:
+            report("sKPCR", whole, "skpcr", store, table, "--test", "diagnosis")
+            report("sKPCR, a second phenotype", whole, "skpcr", store, table, "--test", "score")
+        if "twenty" in options.only:
+            scores = pd.DataFrame(np.random.default_rng(0).standard_normal((SUBJECTS, 20))).add_prefix("y")
+            pd.read_csv(table, sep="\t").join(scores).to_csv(f"{scratch}/twenty.csv")
+            report("twenty phenotypes", whole, "skpcr", store, f"{scratch}/twenty.csv", "--test", ",".join(scores))
+        if "band" in options.only:
+            filtered = noise_store(options.folder, image, SUBJECTS, (0.01, 0.1))
+            report("band-passed", whole, "skpcr", filtered, *noise_table(SUBJECTS))
+        if "mdmr" in options.only:
+            report("MDMR", whole, "mdmr", store, table, "--test", "diagnosis")
+        if "aspu" in options.only:
+            flops = 2 * SUBJECTS * nodes * (FRAMES + 2000) * SOME_SEEDS
+            report("aSPU", flops, "aspu", store, table, "--test", "diagnosis", *seeds(SOME_SEEDS))
+        if "thousand" in options.only:
+            large = noise_store(options.folder, image, MANY_SUBJECTS)
+            flops = measure.gram_flops(MANY_SUBJECTS, FRAMES, nodes) * SOME_SEEDS
+            words = *noise_table(MANY_SUBJECTS), *seeds(SOME_SEEDS)
+            report("1,000 subjects", flops, "skpcr", large, *words, memory="5GB")
 
 
 if __name__ == "__main__":

@@ -42,6 +42,11 @@ def matmul_rate():
         return 2 * 2048**3 / min(timed(np.matmul, a, b, out) for _ in range(10))
 
 
+def gram_flops(subjects, frames, nodes):
+    """The floor of sKPCR and MDMR for one seed: its correlations, and one triangle of its Gram matrix."""
+    return (2 * subjects * frames + subjects**2) * nodes
+
+
 def timed(function, *arguments, **options):
     started = time.perf_counter()
     function(*arguments, **options)

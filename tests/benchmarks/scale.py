@@ -31,6 +31,7 @@ def run(cohort, seeds, workers, memory, folder):
     table = pd.DataFrame({"participant_id": cohort.subjects, "y": np.sin(np.arange(len(cohort.subjects)))})
     design, mask = cw.Design(table, test="y"), np.arange(cohort.n_nodes) < seeds
     estimate = cw.plan(cohort, seed_mask=mask, workers=workers, memory=memory)
+    shutil.rmtree(folder / "scale-out", ignore_errors=True)
     with local_client(Resources(workers, 1, memory)) as client:
         client.run(lambda: cw.plan(subjects=8, nodes=64, frames=8, permutations=9) and None)  # import and compile
         before = client.run(lambda: psutil.Process().pid)
@@ -41,9 +42,9 @@ def run(cohort, seeds, workers, memory, folder):
                 peaks.extend(psutil.Process(pid).memory_info().rss for pid in before.values())
 
         threading.Thread(target=watch, daemon=True).start()
-        result = cw.correct(cw.skpcr(cohort, design, seed_mask=mask, cache=False))
+        result = cw.correct(cw.skpcr(cohort, design, seed_mask=mask, cache=folder / "scale-out/cache"))
         started = time.perf_counter()
-        cw.save(result, folder / "scale-out", progress=False)
+        cw.save(result, folder / "scale-out/result", report=False, progress=False)
         seconds = time.perf_counter() - started
         done.set()
         paused = sum("paused" in str(event) for events in client.get_events().values() for event in events)

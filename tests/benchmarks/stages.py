@@ -1,0 +1,106 @@
+"""Where one core's time goes at the COBRE size, beside plain NumPy; and TFCE beside nilearn's."""
+
+import cProfile
+import pstats
+import time
+
+import nibabel as nib
+import numpy as np
+import threadpoolctl
+from nilearn.mass_univariate._utils import calculate_tfce
+from scipy import ndimage
+
+import cwas_dask as cw
+from cwas_dask.cohort.cohort import store_of
+from cwas_dask.engine.graph import Work, run_block, work_of
+from cwas_dask.numerics.clusters import tfce
+from cwas_dask.space.build import volume_space
+from cwas_dask.space.operators import operator_matrix
+from cwas_dask.specs import Spec
+from tests.benchmarks import measure
+
+SUBJECTS, FRAMES, COMPONENTS, PERMUTATIONS = 130, 150, 50, 2000
+PLAIN_SEEDS = 96
+
+STAGES = {
+    "read": ("cohort.py:read",),
+    "correlate and atanh": ("fisher.py:correlate", "fisher.py:pack_seeds"),
+    "Laplacian and Gram": ("gram.py:add", "gram.py:finish"),
+    "eigenvectors": ("components.py:_solve",),
+    "permutations": ("nodewise.py:apply_test",),
+}
+
+
+def our_stages(cohort, table):
+    """Seconds per seed in each stage, for one block as the command would plan it."""
+    design = cw.Design(table, test="diagnosis", covariates="age + sex")
+    result = cw.skpcr(cohort, design, components=COMPONENTS, cache=False, workers=2, memory="3GB")
+    work = next(iter(work_of(result.p.data.dask).values()))
+    run_block(Work(work.job, work.plan, work.seeds[:2]))  # compile
+    with cProfile.Profile() as profile:
+        run_block(work)
+    stats = pstats.Stats(profile).stats
+    return {
+        stage: sum(row[3] for (file, _, name), row in stats.items() if f"{file}:{name}".endswith(functions))
+        / len(work.seeds)
+        for stage, functions in STAGES.items()
+    }
+
+
+def plain_stages(cohort):
+    """The same for the direct float32 NumPy program, with every series already in memory."""
+    rng, nodes = np.random.default_rng(0), cohort.n_nodes
+    series = rng.standard_normal((SUBJECTS, FRAMES, nodes), np.float32)
+    series /= np.sqrt(np.einsum("stn,stn->sn", series, series))[:, None]
+    laplacian = operator_matrix(Spec("laplacian"), store_of(cohort).space)
+    draws = rng.standard_normal((SUBJECTS, PERMUTATIONS + 1), np.float32)
+    z, seconds = np.ones((SUBJECTS, PLAIN_SEEDS, nodes), np.float32), dict.fromkeys(STAGES, 0.0)
+    clock = time.perf_counter()
+
+    def ended(stage):
+        nonlocal clock
+        seconds[stage] += (time.perf_counter() - clock) / PLAIN_SEEDS
+        clock = time.perf_counter()
+
+    for own, out in zip(series, z, strict=True):
+        np.arctanh(np.matmul(own[:, :PLAIN_SEEDS].T, own, out=out).clip(-0.999, 0.999, out=out), out=out)
+    ended("correlate and atanh")
+    for seed in range(PLAIN_SEEDS):
+        centred = z[:, seed] - z[:, seed].mean(axis=0)
+        gram = centred @ (laplacian @ centred.T)
+        ended("Laplacian and Gram")
+        vectors = np.linalg.eigh(gram)[1][:, ::-1][:, :COMPONENTS]
+        ended("eigenvectors")
+        scores = np.cumsum((vectors.T @ draws) ** 2, axis=0)
+        (-scores).argsort(axis=1).argsort(axis=1).min(axis=0)
+        ended("permutations")
+    return seconds
+
+
+def tfce_speed(mask):
+    maps = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((20, *mask.shape)), (0, 1, 1, 1))
+    maps = (maps / maps.std() + 1).astype(np.float32) * mask  # mostly positive, like sKPCR's statistic
+    neighbours, structure = volume_space(mask, np.eye(4)).neighbours, ndimage.generate_binary_structure(3, 1)
+    tfce(maps[0][mask], neighbours, 0.5)  # compile
+    ours = np.median([measure.timed(tfce, volume[mask], neighbours, 0.5) for volume in maps])
+    peer = np.median([measure.timed(calculate_tfce, v[..., None], structure, two_sided_test=False) for v in maps])
+    print(f"TFCE: {1e3 * ours:.1f} ms a map against nilearn's {1e3 * peer:.0f} ms, {peer / ours:.0f} times as fast")
+
+
+def main():
+    options = measure.parser(__doc__).parse_args()
+    store, table = measure.simulated(options.folder, options.mask, SUBJECTS, FRAMES)
+    cohort, rate = cw.open_cohort(store), measure.matmul_rate()
+    with threadpoolctl.threadpool_limits(1):
+        ours, plain = our_stages(cohort, table), plain_stages(cohort)
+    rate = max(rate, measure.matmul_rate())
+    floor = measure.gram_flops(SUBJECTS, FRAMES, cohort.n_nodes) / rate
+    print(f"{measure.hardware()}; {rate / 1e9:.0f} GFLOP/s a core; the floor is {1e3 * floor:.1f} ms a seed")
+    for stage in STAGES:
+        print(f"| {stage} | {1e3 * ours[stage]:.1f} | {1e3 * plain[stage]:.1f} |")
+    print(f"| × the floor | {sum(ours.values()) / floor:.2f} | {sum(plain.values()) / floor:.2f} |")
+    tfce_speed(nib.load(options.mask).get_fdata() > 0)
+
+
+if __name__ == "__main__":
+    main()
