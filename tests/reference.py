@@ -23,8 +23,8 @@ API_HEAD = """# API reference
 
 <!-- Written by `python -m tests.reference`. -->
 
-These names, after `import cwas_dask as cw`, are the public interface, and keep working in later releases. Functions take
-the [commands' options](commands.md) with underscores, and `help(cw.skpcr)` explains each.
+These names, after `import cwas_dask as cw`, are the public interface, and keep working in later releases.
+Functions take the [commands' options](commands.md) with underscores, and `help(cw.skpcr)` explains each.
 """
 
 

@@ -63,7 +63,8 @@ def plain_stages(cohort):
         clock = time.perf_counter()
 
     for own, out in zip(series, z, strict=True):
-        np.arctanh(np.matmul(own[:, :PLAIN_SEEDS].T, own, out=out).clip(-0.999, 0.999, out=out), out=out)
+        r = (own[:, :PLAIN_SEEDS].T @ own).clip(-0.999, 0.999)
+        np.multiply(np.log((1 + r) / (1 - r)), 0.5, out=out)  # NumPy's arctanh is slower without AVX-512
     ended("correlate and atanh")
     for seed in range(PLAIN_SEEDS):
         centred = z[:, seed] - z[:, seed].mean(axis=0)
