@@ -41,10 +41,11 @@ def files(tmp_path_factory):
         cw.save(cw.correct(cw.skpcr(cohort, design)), "results", report=False)
         support.volume_cohort(folder / "before", support.noise(30, mask.sum(), seed=2), mask)
         shutil.move("before/cohort.zarr", "before.zarr")
-        for site in ("site-a", "site-b"):
-            shutil.copytree("results", site)
+        for site, rows in (("site-a", table[:15]), ("site-b", table[15:])):
+            with pytest.warns(cw.CwasWarning, match="dropped 15"):
+                cw.save(cw.skpcr(cohort, cw.Design(rows, test="diagnosis")), site, report=False)
         support.write_volume(folder / "atlas.nii.gz", np.int16(1 + np.arange(mask.size).reshape(mask.shape) // 15))
-        pd.DataFrame({"community": list("abc") * 4}).to_csv("communities.csv")
+        pd.DataFrame({"region": range(1, 13), "community": list("abc") * 4}).to_csv("communities.csv", index=False)
         for subject in support.ids(4):
             for task in ("rest", "faces"):
                 name = f"{subject}/func/{subject}_task-{task}_space-MNI152NLin2009cAsym_desc-preproc_bold.nii.gz"
@@ -97,10 +98,11 @@ def test_the_reference_is_current():
 
 def test_an_option_has_one_default_in_every_function_and_command():
     defaults = defaultdict(set)
+    optional = {("bwas", "permutations"), ("nbs", "cdt")}  # random fields need no draws; NBS has cluster_p instead
     for name in filter(lambda name: inspect.isfunction(getattr(cw, name)), cw.__all__):
         own = {key: each.default for key, each in inspect.signature(getattr(cw, name)).parameters.items()}
         for key, default in own.items():
-            if default is not inspect.Parameter.empty and (name, key) != ("bwas", "permutations"):
+            if default is not inspect.Parameter.empty and (name, key) not in optional:
                 defaults[key].add(default)
         if command := reference.COMMANDS.get(name.replace("_", "-")):
             for option in reference.options_of(command):

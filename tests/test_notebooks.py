@@ -37,7 +37,7 @@ cw.save(cw.correct(result), {str(tmp_path)!r}, report=False)
 """
     manager, kernel = start_new_kernel()
     try:
-        kernel.execute(cell)
+        kernel.execute(cell, stop_on_error=False)  # or the kernel may discard the next request
         deadline = time.monotonic() + 200
         while not list(tmp_path.glob(".work/*/*.done")) and time.monotonic() < deadline:
             time.sleep(0.01)
