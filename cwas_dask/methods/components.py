@@ -81,7 +81,7 @@ class ComponentsJob:
     def need(self) -> Need:
         vectors = 4 * self._subjects * self._kept  # writing them to the cache, or reading them, makes copies
         if self.solver == "streaming":  # the reduction's output is the vectors themselves
-            return Need(per_seed=3 * vectors)
+            return Need(per_seed=2 * vectors)
         return Need(8 * 8 * self._subjects**2, vectors * (2 + 2 * len(self.variants.names)))
 
     def cached(self, blocks: list[np.ndarray]) -> list[bool]:

@@ -12,7 +12,7 @@ from tests import support
 from tests.benchmarks import measure
 
 SUBJECTS, FRAMES, MANY_SUBJECTS = 130, 150, 1000
-SOME_SEEDS = 768
+SOME_SEEDS, BAND = 768, (0.01, 0.1)
 CASES = ("skpcr", "twenty", "band", "mdmr", "aspu", "thousand")
 
 
@@ -68,7 +68,7 @@ def main():
             pd.read_csv(table, sep="\t").join(scores).to_csv(f"{scratch}/twenty.csv")
             report("twenty phenotypes", whole, "skpcr", store, f"{scratch}/twenty.csv", "--test", ",".join(scores))
         if "band" in options.only:
-            filtered = noise_store(options.folder, image, SUBJECTS, (0.01, 0.1))
+            filtered = noise_store(options.folder, image, SUBJECTS, BAND)
             report("band-passed", whole, "skpcr", filtered, *noise_table(SUBJECTS))
         if "mdmr" in options.only:
             report("MDMR", whole, "mdmr", store, table, "--test", "diagnosis")

@@ -6,6 +6,7 @@ import time
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import threadpoolctl
 from nilearn.mass_univariate._utils import calculate_tfce
 from scipy import ndimage
@@ -17,9 +18,11 @@ from cwas_dask.numerics.clusters import tfce
 from cwas_dask.space.build import volume_space
 from cwas_dask.space.operators import operator_matrix
 from cwas_dask.specs import Spec
+from tests import support
 from tests.benchmarks import measure
+from tests.benchmarks.cobre import BAND, FRAMES, MANY_SUBJECTS, SOME_SEEDS, SUBJECTS, noise_store
 
-SUBJECTS, FRAMES, COMPONENTS, PERMUTATIONS = 130, 150, 50, 2000
+COMPONENTS, PERMUTATIONS = 50, 2000
 PLAIN_SEEDS = 96
 
 STAGES = {
@@ -31,10 +34,13 @@ STAGES = {
 }
 
 
-def our_stages(cohort, table):
+def our_stages(store, seeds=None):
     """Seconds per seed in each stage, for one block as the command would plan it."""
-    design = cw.Design(table, test="diagnosis", covariates="age + sex")
-    result = cw.skpcr(cohort, design, components=COMPONENTS, cache=False, workers=2, memory="3GB")
+    cohort = cw.open_cohort(store)
+    table = support.phenotypes(len(cohort.subjects)).assign(participant_id=cohort.subjects)
+    design = cw.Design(table, test="score", covariates="age + group")
+    options = {"seed_mask": np.arange(cohort.n_nodes) < seeds, "memory": "5GB"} if seeds else {"memory": "3GB"}
+    result = cw.skpcr(cohort, design, components=COMPONENTS, cache=False, workers=2, **options)
     work = next(iter(work_of(result.p.data.dask).values()))
     run_block(Work(work.job, work.plan, work.seeds[:2]))  # compile
     with cProfile.Profile() as profile:
@@ -90,17 +96,20 @@ def tfce_speed(mask):
 
 def main():
     options = measure.parser(__doc__).parse_args()
-    store, table = measure.simulated(options.folder, options.mask, SUBJECTS, FRAMES)
-    cohort, rate = cw.open_cohort(store), measure.matmul_rate()
+    store, _ = measure.simulated(options.folder, options.mask, SUBJECTS, FRAMES)
+    image, cohort, rate = nib.load(options.mask), cw.open_cohort(store), measure.matmul_rate()
     with threadpoolctl.threadpool_limits(1):
-        ours, plain = our_stages(cohort, table), plain_stages(cohort)
-    rate = max(rate, measure.matmul_rate())
-    floor = measure.gram_flops(SUBJECTS, FRAMES, cohort.n_nodes) / rate
-    print(f"{measure.hardware()}; {rate / 1e9:.0f} GFLOP/s a core; the floor is {1e3 * floor:.1f} ms a seed")
-    for stage in STAGES:
-        print(f"| {stage} | {1e3 * ours[stage]:.1f} | {1e3 * plain[stage]:.1f} |")
-    print(f"| × the floor | {sum(ours.values()) / floor:.2f} | {sum(plain.values()) / floor:.2f} |")
-    tfce_speed(nib.load(options.mask).get_fdata() > 0)
+        columns = {
+            ("plain NumPy", SUBJECTS): plain_stages(cohort),
+            ("full rank", SUBJECTS): our_stages(store),
+            ("band-passed", SUBJECTS): our_stages(noise_store(options.folder, image, SUBJECTS, BAND)),
+            ("many", MANY_SUBJECTS): our_stages(noise_store(options.folder, image, MANY_SUBJECTS), SOME_SEEDS),
+        }
+    rate, table = max(rate, measure.matmul_rate()), 1e3 * pd.DataFrame(columns)
+    floor = [1e3 * measure.gram_flops(subjects, FRAMES, cohort.n_nodes) / rate for _, subjects in columns]
+    table.loc["total"], table.loc["floor"] = table.sum(), floor
+    print(f"{measure.hardware()}; {rate / 1e9:.0f} GFLOP/s a core; ms a seed\n{table.round(1)}")
+    tfce_speed(image.get_fdata() > 0)
 
 
 if __name__ == "__main__":
