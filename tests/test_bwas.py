@@ -225,6 +225,19 @@ def test_what_is_refused_beforehand(study):
         cw.bwas(study.cohort, cw.Design(study.table, test="site"))
     with refused("independent subjects"):
         cw.bwas(study.cohort, cw.Design(study.table, test="age", family="site"))
+    with refused("paired clusters", "--permutations"):
+        cw.bwas(study.cohort, study.design, clustering="paired")
+
+
+@pytest.mark.filterwarnings("ignore:Random-field inference is outside")
+def test_random_field_p_is_withheld_or_warned_of_where_it_fails(study):
+    with pytest.warns(cw.CwasWarning, match="end in _permutation"):
+        cw.bwas(study.cohort, cw.Design(study.table, test="age", family="site"), permutations=9)
+    with pytest.warns(cw.CwasWarning, match="no account of the strata"):
+        cw.bwas(study.cohort, cw.Design(study.table, test="age", strata="site"))
+    clusters = cw.fc_clusters(cw.bwas(study.cohort, study.design, cdt=4, permutations=19, clustering="paired"))
+    assert clusters.p_fwe_cluster.isna().all()
+    assert clusters.p_fwe_cluster_permutation.min() == 0.05
 
 
 @pytest.mark.parametrize("test", ["score", "group"])

@@ -1,4 +1,5 @@
 import numpy as np
+import patsy
 import pytest
 from numpy.testing import assert_allclose
 
@@ -88,3 +89,9 @@ def test_draw_zero_is_observed_and_every_draw_is_free_of_the_covariates(table):
     assert_allclose(found.basis.T @ drawn.distinct[0], 0, atol=1e-6)
     assert_allclose(np.linalg.norm(drawn.distinct[0], axis=0), 1, atol=1e-6)
     assert drawn.distinct.shape == (1, 30, 51)
+
+
+def test_a_cubic_regression_spline_spans_what_patsy_gives(table):
+    expected = np.asarray(patsy.dmatrix("cr(age, df=4, constraints='center')", table))
+    basis = model(table, covariates="cr(age, df=4)").basis
+    assert_allclose(basis @ basis.T, expected @ np.linalg.pinv(expected), atol=1e-8)

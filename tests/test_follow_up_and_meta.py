@@ -103,3 +103,10 @@ def test_simulated_effects_are_polynomial_and_run_in_families(tmp_path):
     assert np.corrcoef(link, table.score**2)[0, 1] > 0.5
     twins = table[table.zygosity == "MZ"].groupby("family").score.agg(["first", "last"])
     assert twins.corr().iloc[0, 1] > 0.6
+
+
+def test_meta_warns_of_shared_ids_and_of_different_columns(study, tmp_path):
+    other = support.volume_cohort(tmp_path, support.noise(24, study.mask.sum(), seed=7), study.mask)
+    sites = [cw.mdmr(study.cohort, study.design), cw.mdmr(other, cw.Design(study.table, test="age"))]
+    with pytest.warns(cw.CwasWarning, match="share 24 subject ids"), pytest.warns(match="'group', 'age'"):
+        cw.meta(sites)

@@ -10,6 +10,7 @@ from scipy import stats
 from statsmodels.stats.diagnostic import het_white
 
 import cwas_dask as cw
+from cwas_dask.cohort.cohort import store_of
 from tests import definitions, support
 from tests.support import refused
 
@@ -145,3 +146,34 @@ def test_a_region_that_a_subject_lacks_takes_the_mean(regions, tmp_path):
     expected = smf.ols("z ~ age + group", regions.table.assign(z=z)).fit().tvalues["group[T.patient]"]
     assert_allclose(cw.glm(cohort, regions.design, permutations=9).t[0, 5], expected, rtol=1e-4)
     assert_array_equal(np.isfinite(cw.taspu(cohort, regions.design, permutations=9).score).sum(), 12 * 11)
+
+
+def test_a_missing_difference_does_not_vote_for_the_mean(regions, tmp_path):
+    series = support.noise(30, 12, 60, seed=5)
+    change = regions.z[:, 0, 5] - definitions.fisher_z(series)[:, 0, 5]
+    series[:6, :, 5] = change[:6] = 0
+    support.region_cohort(tmp_path, support.noise(30, 12, 60))
+    for name, values in zip(support.ids(30), series, strict=True):
+        pd.DataFrame(values).add_prefix("R").to_csv(tmp_path / f"regions/{name}.tsv", sep="\t", index=False)
+    with pytest.warns(cw.CwasWarning):
+        before = cw.ingest(tmp_path / "regions", tmp_path / "gaps.zarr", min_coverage=0.7)
+    result = cw.glm(regions.cohort, baseline=before, permutations=9)
+    assert_allclose(result.t[0, 5], stats.ttest_1samp(change, 0)[0], rtol=1e-4)
+
+
+def test_the_mean_difference_is_at_no_change_in_motion(regions, tmp_path, monkeypatch):
+    series, motion = support.noise(30, 12, 60, seed=5), np.random.default_rng(0).uniform(0.1, 0.4, 30)
+    before = support.region_cohort(tmp_path, series)
+    monkeypatch.setattr(store_of(before), "covariates", lambda: {"mean_fd": np.full(30, 0.1)})
+    monkeypatch.setattr(store_of(regions.cohort), "covariates", lambda: {"mean_fd": motion})
+    table = regions.table.assign(z=regions.z[:, 0, 1] - definitions.fisher_z(series)[:, 0, 1], moved=motion - 0.1)
+    result = cw.glm(regions.cohort, cw.Design(table, covariates="age + mean_fd"), baseline=before, permutations=9)
+    fit = smf.ols("z ~ center(age) + moved", table).fit()
+    assert_allclose([result.effect[0, 1], result.t[0, 1]], [fit.params.iloc[0], fit.tvalues.iloc[0]], rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("error::cwas_dask.CwasWarning")
+def test_strata_must_be_covariates_for_the_parametric_p(regions):
+    with pytest.warns(cw.CwasWarning, match=r"Add C\(site\)"):
+        cw.glm(regions.cohort, cw.Design(regions.table, test="score", strata="site"))
+    cw.glm(regions.cohort, cw.Design(regions.table, test="score", strata="site", covariates="site"))

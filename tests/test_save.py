@@ -94,3 +94,18 @@ def test_region_names_cannot_become_spreadsheet_formulas(tmp_path):
     table = pd.read_csv(tmp_path / "out/regions.tsv", sep="\t")
     assert table.region.tolist() == ["'=1+1", "b", "'@c", "d"]
     assert_allclose(table.p, saved.p)
+
+
+def test_saved_nulls_are_not_replaced_while_they_are_read(study, tmp_path):
+    saved = cw.save(cw.mdmr(study.cohort, study.design, permutations=19), tmp_path)
+    with refused("still reads its nulls"):
+        cw.save(saved, tmp_path, overwrite=True)
+    assert cw.save(cw.correct(saved), tmp_path, overwrite=True).p_fwe_peak.min() == 0.05
+
+
+def test_one_node_is_judged_across_its_phenotypes(study, tmp_path):
+    scores = pd.DataFrame(np.random.default_rng(1).standard_normal((24, 40))).add_prefix("y")
+    design, seed = cw.Design(study.table.join(scores), test=list(scores)), np.arange(study.mask.sum()) == 50
+    saved = cw.save(cw.correct(cw.mdmr(study.cohort, design, seed_mask=seed)), tmp_path, report=False)
+    assert saved.p.min() <= 0.05 < saved.p_fwe_peak.min()
+    assert "Significant" not in saved.attrs["summary"]

@@ -22,6 +22,8 @@ def meta(
     dice_mask: Annotated[list[str] | None, Option(metavar="FILE", help="A further binary map to compare.")] = None,
 ) -> None:
     """Combine sites' p-values, and measure their Dice overlap."""
+    from cwas_dask.keys import digest
+
     combined = cw.correct(cw.meta(results, method=method, variable=variable))
     if splits:
         halves = cw.split_half(results, variable=variable, splits=splits, random_state=random_state)
@@ -31,7 +33,9 @@ def meta(
     overlap = cw.dice(results, variable=dice_variable, threshold=dice_threshold, masks=dice_mask or ())
     names = overlap.index.to_numpy(object)
     combined = combined.assign(dice=(("map", "other_map"), overlap.values)).assign_coords(map=names)
-    output.save({output.out: combined.assign_attrs(dice_threshold=f"{dice_variable} <= {dice_threshold:g}")})
+    rule = f"{dice_variable} <= {dice_threshold:g}"
+    key = digest(combined.attrs["key"], rule, overlap.values, splits and [splits, random_state])
+    output.save({output.out: combined.assign_attrs(dice_threshold=rule, key=key)})
 
 
 def follow_up(

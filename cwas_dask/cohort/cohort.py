@@ -104,7 +104,8 @@ class Store:
 
     def data_key(self, subjects: np.ndarray) -> str:
         """Names the series of these subjects and the nodes' layout, wherever the store lies."""
-        return digest(self.index.digest.values[subjects], self.nodes, self.space.neighbours)
+        points = [self.space.coords.get(axis) for axis in "xyz"]
+        return digest(self.index.digest.values[subjects], self.nodes, self.space.neighbours, points)
 
     def read(self, subject: int, nodes: np.ndarray, buffer: np.ndarray | None = None) -> np.ndarray:
         """One subject's unit-norm series (frame, node) at ascending positions, in `buffer` if given.

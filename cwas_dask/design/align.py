@@ -71,10 +71,9 @@ def align(
         "subjects_used": list(used),
         "subjects_dropped": dropped,
     }
-    tree = _tree(
-        asked, {role: column.values[kept].tolist() for role, column in grouping.items()}, [rows[s] for s in used]
-    )
-    return Model(used, basis, phenotypes, contrasts, tree, record, terms)
+    labels = {role: column.values[kept].tolist() for role, column in grouping.items()}
+    tree = _tree(asked, labels, [rows[subject] for subject in used])
+    return Model(used, basis, phenotypes, contrasts, tree, record, terms, labels.get("strata", ()))
 
 
 def _column(asked: Question, name: str, rows: Mapping[str, int], own: Mapping[str, np.ndarray]) -> Column:

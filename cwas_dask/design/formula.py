@@ -7,6 +7,7 @@ functions is let through, so no text from a table is ever evaluated.
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,10 @@ class Formula:
         """Each term's name and matrix (subject, column), without the intercept."""
         from formulaic import model_matrix
         from formulaic.errors import FormulaicError
+        from formulaic.transforms import TRANSFORMS
 
+        # Unconstrained, a cubic regression spline's columns add up to the intercept.
+        functions = {"abs": np.abs, "sqrt": np.sqrt, "cr": partial(TRANSFORMS["cr"], constraints="center")}
         frame = pd.DataFrame(index=range(rows))
         for placeholder, column in self.columns.items():
             values = data[column]
@@ -39,7 +43,7 @@ class Formula:
             frame[placeholder] = pd.Categorical(pd.factorize(values, sort=True)[0]) if is_text else values
         try:
             with np.errstate(all="ignore"):
-                matrix = model_matrix(self.text, frame, context={"abs": np.abs, "sqrt": np.sqrt}, na_action="ignore")
+                matrix = model_matrix(self.text, frame, context=functions, na_action="ignore")
         except (FormulaicError, SyntaxError, ValueError) as error:
             cause = self._restore(str(error).splitlines()[0])
             raise _refused(self._restore(self.text), f"cannot be used ({cause})") from None

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from cwas_dask.design.blocks import Block
-from cwas_dask.errors import InputError, listing
+from cwas_dask.errors import InputError, listing, warn
 from cwas_dask.keys import digest
-from cwas_dask.numerics.linear import orthonormal_residuals
+from cwas_dask.numerics.linear import orthonormal_residuals, unit_residuals
 
 Term = tuple[str, np.ndarray]  # name, matrix (subject, column)
 
@@ -24,6 +24,14 @@ class Model:
     blocks: Block
     record: dict[str, Any]  # JSON values for provenance; no subject's phenotype is among them
     covariates: Sequence[Term] = ()  # as the formula gave them
+    strata: Sequence[str] = ()  # each subject's, if any
+
+    def warn_of_unmodelled_strata(self, parametric: str) -> None:
+        """Strata restrict only the permutations, so a `parametric` p-value needs them among the covariates."""
+        indicators = np.equal.outer(self.strata, sorted(set(self.strata))).astype(np.float64)
+        if indicators.size and unit_residuals(indicators, self.basis).any():
+            name = self.record["exchangeability"]["strata"]
+            warn(f"{parametric} take no account of the strata. Add C({name}) to the covariates.")
 
     @property
     def residual_dof(self) -> int:

@@ -95,20 +95,20 @@ class EdgePass(Uncached):
                     edges[row] += sign * z[at]
         return {str(index): edges for index, edges in enumerate(out)}
 
-    def edges(self, resources: Resources) -> list[Delayed]:
+    def edges(self, resources: Resources, missing_as_zero: bool = False) -> list[Delayed]:
         """Float32 (subject, edge) for each resolution."""
         parts = map_subjects(self, resources, [str(index) for index in range(len(self.parcellations))])
-        return [stacked(blocks) for blocks in parts.values()]
+        return [stacked(blocks, missing_as_zero) for blocks in parts.values()]
 
 
-def _stack(blocks: list[np.ndarray]) -> np.ndarray:
+def _stack(blocks: list[np.ndarray], missing_as_zero: bool) -> np.ndarray:
     edges = np.concatenate(blocks)
     for column in np.flatnonzero(np.isnan(edges.sum(axis=0))):
         missing = np.isnan(edges[:, column])
-        edges[missing, column] = 0 if missing.all() else edges[~missing, column].mean()
+        edges[missing, column] = 0 if missing_as_zero or missing.all() else edges[~missing, column].mean()
     return edges
 
 
-def stacked(blocks: list[Delayed]) -> Delayed:
-    """Join blocks of subjects. An edge that a subject lacks takes the others' mean."""
-    return dask.delayed(_stack, pure=True)(blocks)
+def stacked(blocks: list[Delayed], missing_as_zero: bool = False) -> Delayed:
+    """Join blocks of subjects. An edge that a subject lacks takes the others' mean, or 0 if that is under test."""
+    return dask.delayed(_stack, pure=True)(blocks, missing_as_zero)

@@ -102,7 +102,7 @@ def bwas(
     search_region
         ``"mask"`` for the true shape, or ``"ball"`` for one of equal volume, as in the authors' code.
     clustering
-        ``"connected"`` in six dimensions, or the paper's ``"paired"`` voxel clusters.
+        ``"connected"`` in six dimensions, or the paper's ``"paired"`` voxel clusters, which need `permutations`.
     across_phenotypes
         Whether several phenotypes are one family of tests, or are each corrected alone.
 
@@ -129,10 +129,14 @@ def bwas(
                 f"{model.record['table']}: {name!r} has several columns, and bwas tests one slope. Compare two levels."
             )
     draws = Draws.checked(model, permutations, random_state) if check_count("permutations", permutations, 0) else None
-    if not draws and model.record["exchangeability"].keys() - {"strata"}:
-        raise InputError(
-            "Random-field inference assumes independent subjects. With families or blocks, give --permutations."
-        )
+    if model.record["exchangeability"].keys() - {"strata"}:
+        assumption = "Random-field inference assumes independent subjects. With families or blocks,"
+        if not draws:
+            raise InputError(f"{assumption} give --permutations.")
+        warn(f"{assumption} rely only on the p-values that end in _permutation.")
+    if clustering == "paired" and not draws:
+        raise InputError("Random-field theory has no p-value for paired clusters. Give --permutations.")
+    model.warn_of_unmodelled_strata("Random-field p-values")
     scope, seeds = (
         scope_of(store, store.positions(model.subjects), target_mask),
         select_nodes(space, seed_mask, "seed mask"),

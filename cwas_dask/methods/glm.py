@@ -177,6 +177,7 @@ def glm(
         study, before = set_up(cohort, design, permutations, random_state, parcels, resources), None
     if study.draws.model.record["exchangeability"].keys() - {"strata"}:
         warn("p and p_fdr assume independent subjects. With families or blocks, rely on p_fwe_peak and p_omnibus.")
+    study.draws.model.warn_of_unmodelled_strata("p and p_fdr")
     source, seeds = EdgePass(study.scope, study.parcellations, True, before), _seeds(study, seed, seed_mask)
     options = {"fdr": fdr, "baseline": before and str(before.store.location)}
     contrasts = [list(each.items()) for each in study.draws.model.contrasts.values()]
@@ -185,7 +186,7 @@ def glm(
     model, size = partial(ConnectomeModel, study.draws, flips, fdr), max(map(len, study.parcellations))
     parts = [
         step(f"glm-{at}-{key}", model(study.parcellations[at], seeds[at], size), edges)
-        for at, edges in enumerate(source.edges(resources))
+        for at, edges in enumerate(source.edges(resources, missing_as_zero=flips))
     ]
     names, own = statistic_names(study.draws), ("phenotype", "resolution")
     of_edges = ["effect"] * ("t" in names) + [*names, "p", "p_fdr", "p_fwe_peak", "p_normality", "p_homoscedasticity"]

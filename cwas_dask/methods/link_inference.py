@@ -84,6 +84,8 @@ class LinkInference:
         clusters.insert(2, "size2", groups.node2.nunique())
         sizes = clusters["size"].to_numpy()
         clusters["p_fwe_cluster"], clusters["p_cluster"] = field.cluster_p(sizes, self.reduction.null_level)
+        if self.clustering == "paired":  # the formula is for connected clusters, which are smaller
+            clusters[["p_fwe_cluster", "p_cluster"]] = np.nan
         if nulls is not None:
             clusters["p_fwe_cluster_permutation"] = share_at_least(nulls[1, phenotype], sizes)
         clusters = clusters.sort_values("size", ascending=False, kind="stable")

@@ -17,7 +17,7 @@ from cwas_dask.engine.results import (
     result_attributes,
     space_of,
 )
-from cwas_dask.errors import InputError, check_choice, check_count, counted, suggestion, warn
+from cwas_dask.errors import InputError, check_choice, check_count, counted, listing, suggestion, warn
 from cwas_dask.io.location import Location, Pathlike
 from cwas_dask.io.node_maps import Mask, select_nodes
 from cwas_dask.keys import digest
@@ -78,6 +78,13 @@ def meta(results: Sequence[Result], *, method: str = "fisher", variable: str = "
                 f"{name} and {other_name} share {counted(len(shared), 'subject')}, so they are not independent. "
                 "Combine results from separate samples."
             )
+        if shared:
+            warn(
+                f"{name} and {other_name} share {counted(len(shared), 'subject id')}. If those are the same people, "
+                "the combined p-values are too small."
+            )
+    if len(tested := dict.fromkeys(repr(record["test"]) for record in records if "test" in record)) > 1:
+        warn(f"The results tested different columns: {listing(tested)}. Check that these are one phenotype.")
     sizes = [record.get("subjects", len(record.get("subjects_used", ()))) for record in records]
     p = [_map(name, site, variable).transpose("node", ...) for name, site in zip(names, sites, strict=True)]
     if method == "fisher":

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cwas_dask.cohort.cohort import Cohort, store_of
 from cwas_dask.design.align import align
-from cwas_dask.design.design import Design
+from cwas_dask.design.design import Design, question_of
 from cwas_dask.design.draws import Draws
 from cwas_dask.design.model import Model
 from cwas_dask.engine.client import Resources
@@ -16,6 +16,7 @@ from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.methods.edgewise import AtlasChoice, EdgeStudy
 from cwas_dask.methods.parcel_choice import choose_parcels
+from cwas_dask.numerics.linear import orthonormal_residuals
 
 MEAN = "mean difference"
 
@@ -51,21 +52,25 @@ def set_up_paired(
     model = align(design, both, {"mean_fd": motion[0] - motion[1]}, needs_test=False)
     record = {"subjects_dropped": model.record["subjects_dropped"] | unpaired, "baseline": cohort_record(before)}
     draws = Draws.checked(replace(model, record=model.record | record), permutations, random_state)
-    draws = draws if model.phenotypes else replace(draws, model=_of_the_mean(draws.model))
+    if not model.phenotypes:
+        changes = {"mean_fd"} - set(question_of(design).table.header)
+        draws = replace(draws, model=_of_the_mean(draws.model, changes))
     scopes = [Scope(store, store.positions(model.subjects)) for store in (after, before)]
     return EdgeStudy(scopes[0], *choose_parcels(after, *atlas), draws, resources), scopes[1]
 
 
-def _of_the_mean(model: Model) -> Model:
-    """Test the intercept. The covariates are centred, so it is the difference at their means."""
+def _of_the_mean(model: Model, changes: set[str]) -> Model:
+    """Test the intercept: the difference where the covariates in `changes` are 0, and the others at their means."""
     if model.record["exchangeability"]:
         raise InputError(
             "The test of a mean difference flips each subject's sign alone. Leave out strata and families."
         )
+    columns = [values if name in changes else values - values.mean(axis=0) for name, values in model.covariates]
+    spanned = orthonormal_residuals(np.hstack([*columns, model.basis[:, :1]]), model.basis[:, :0])
     return replace(
         model,
-        basis=model.basis[:, 1:],
-        phenotypes={MEAN: model.basis[:, :1]},
+        basis=spanned[:, :-1],
+        phenotypes={MEAN: spanned[:, -1:]},
         contrasts={MEAN: {MEAN: np.ones(len(model.subjects))}},
         record=model.record | {"test": MEAN},
     )

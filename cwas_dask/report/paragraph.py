@@ -49,8 +49,7 @@ _METHODS = {
     "bwas-voxel": "The phenotype was regressed on each node's principal components of connectivity (Gong et al., 2018; "
     "components: {components}).",
     "bwas": "A linear model was fitted to every link (Gong et al., 2018). Links with |z| ≥ {cdt:g} formed {clustering} "
-    "clusters, each sign apart. Two-sided family-wise p-values came from random-field theory on the {search_region}, "
-    "at a smoothness of {fwhm} mm FWHM; for peaks, from Bonferroni's bound where that was smaller.",
+    "clusters, each sign apart. Two-sided family-wise p-values came from {inference}.",
     "glm": "A general linear model was fitted to each connection at {resolutions} parcels (Bellec et al., 2015). The "
     "false discovery rate was held at {fdr:g} within each resolution (Benjamini and Hochberg, 1995), and the "
     "mean share "
@@ -71,6 +70,11 @@ _METHODS = {
     "meta": "The p-values of {sites} sites were combined at each node by {combination}'s method.",
     "follow-up": "Each node's connectivity with the seed was regressed on the design. This is descriptive.",
 }
+_RANDOM_FIELD = (
+    "random-field theory on the {search_region}, at a smoothness of {fwhm} mm FWHM; for peaks, from Bonferroni's bound "
+    "where that was smaller"
+)
+_LINK_PERMUTATIONS = "each permutation's highest link and largest cluster"
 _NODES = {"volume": "voxels", "surface": "vertices", "cifti": "greyordinates", "regions": "regions"}
 
 
@@ -101,8 +105,16 @@ def _data(result: xr.Dataset, record: dict[str, Any]) -> list[str]:
         ],
         *[f"Time series were {listing(done)}."] * bool(done),
         f"Connectivity was {measure}.",
+        *_gaps(record),
         *["Each subject's change from a baseline run was analysed."] * ("baseline" in record),
     ]
+
+
+def _gaps(record: dict[str, Any]) -> list[str]:
+    if (share := record["cohort"]["min_coverage"]) == 1:
+        return []
+    filled = "0" if "baseline" in record and record["test"] == "mean difference" else "the other subjects' mean"
+    return [f"Nodes present in at least {100 * share:g}% of subjects were kept, with missing values set to {filled}."]
 
 
 def _design(record: dict[str, Any]) -> list[str]:
@@ -123,8 +135,11 @@ def _design(record: dict[str, Any]) -> list[str]:
 
 
 def _corrections(result: xr.Dataset, record: dict[str, Any]) -> list[str]:
+    across = record.get("correction", record.get("options", {})).get("across_phenotypes")
+    scope = [f"Corrections ran {'across' if across else 'within'} phenotypes."]
+    scope *= across is not None and "phenotype" in result.dims
     if "correction" not in record:
-        return []
+        return scope
     sentences = ["We controlled the false discovery rate (Benjamini and Hochberg, 1995)."]
     if level := record["correction"].get("cluster_p"):
         spatial = (
@@ -136,11 +151,7 @@ def _corrections(result: xr.Dataset, record: dict[str, Any]) -> list[str]:
             f"Family-wise p-values came from each permutation's largest "
             f"statistic{spatial * ('region' not in result.coords)}."
         )
-    if "phenotype" in result.dims:
-        sentences.append(
-            f"Corrections ran {'across' if record['correction']['across_phenotypes'] else 'within'} phenotypes."
-        )
-    return sentences
+    return sentences + scope
 
 
 def methods_paragraph(result: xr.Dataset, version: str) -> tuple[str, list[str]]:
@@ -160,10 +171,13 @@ def methods_paragraph(result: xr.Dataset, version: str) -> tuple[str, list[str]]
         "sites": len(record.get("sites", ())),
         "combination": options.get("method", "").capitalize(),
     }
+    if method == "bwas":
+        facts["inference"] = _LINK_PERMUTATIONS if options["permutations"] else _RANDOM_FIELD.format(**facts)
     own = _METHODS["basc" if "stability" in result else method].format(**facts)
     parts = [
         *_data(result, record),
         own,
+        *["The kernel was weighted by a given covariance between subjects."] * bool(options.get("subject_covariance")),
         *_design(record),
         *_corrections(result, record),
         f"We used cwas_dask {version}.",

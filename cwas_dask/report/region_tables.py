@@ -56,9 +56,8 @@ def subnetwork_table(result: xr.Dataset) -> pd.DataFrame:
 
 def level_table(result: xr.Dataset) -> pd.DataFrame:
     """Every test of taSPU or taNBS, from the top level down."""
-    tables = [
-        result[name].expand_dims(level=[level]).to_dataframe("p").reset_index() for name, level in _LEVELS.items()
-    ]
+    levels = {"p_fwe": "across phenotypes"} | _LEVELS if "p_fwe" in result else _LEVELS
+    tables = [result[name].expand_dims(level=[level]).to_dataframe("p").reset_index() for name, level in levels.items()]
     return pd.concat(tables, ignore_index=True)[["level", *result.p_single.dims, "p"]]
 
 

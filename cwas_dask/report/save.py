@@ -67,6 +67,9 @@ def save_all(
     labels = {folder: node_labels(result, atlas, atlas_labels) for folder, result in keyed.items()}
     names = {folder: file_names(result) + [REPORT] * report for folder, result in keyed.items()}
     for folder, result in keyed.items():
+        source = result.encoding.get("source")
+        if DRAW in result.dims and source and Location.of(source) in [each / RESULT for each in keyed]:
+            raise InputError(f"{Location.of(source)}: the result still reads its nulls from here. Save it elsewhere.")
         check_folder(folder, result.attrs["key"], names[folder], overwrite)
     started = time.monotonic()
     checkpoints = Checkpoints(list(keyed.values()), next(iter(keyed)) / WORK)

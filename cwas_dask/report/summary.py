@@ -52,8 +52,10 @@ def corrections_of(result: xr.Dataset) -> dict[str, str]:
 
 def _node_wise(one: xr.Dataset) -> list[str]:
     if one.sizes["node"] == 1:
-        values = ", ".join(f"{name} {one[name].item():.5g}" for name in ("statistic", "r2", "p") if name in one)
-        return [f"{'Significant' if one.p.item() <= LEVEL else _NOTHING}: {values}"]
+        decisive = next(name for name in ("p_fwe_peak", "p_bonferroni", "p") if name in one)  # across phenotypes
+        shown = ["statistic", "r2", "p", *[decisive] * (abs(one[decisive].item() - one.p.item()) > 1e-12)]
+        values = ", ".join(f"{name} {one[name].item():.5g}" for name in shown if name in one)
+        return [f"{'Significant' if one[decisive].item() <= LEVEL else _NOTHING}: {values}"]
     counts = {label: int((one[name] <= LEVEL).sum()) for name, label in corrections_of(one).items()}
     lines = [f"{counted(one.sizes['node'], 'node')}, smallest p {float(one.p.min()):.2g}. Nodes with p <= {LEVEL}:"]
     lines += [f"  {label:18}{count:8,}" for label, count in counts.items()]
