@@ -88,6 +88,9 @@ def slices(result: Result, variable: str | None = None, *, threshold: float | No
             figure.text(0.89, 0.93, "■ seed", color=_SEED, ha="right")
         display.annotate(positions=False, size=9)
     for height, cut in display.axes.items():
+        left, right = cut.ax.get_xlim()
+        if not in_template(whole):  # a mask may fill its grid, and slices would touch
+            cut.ax.set_xlim(left - 0.04 * (right - left), right + 0.04 * (right - left))
         cut.ax.text(
             0.5, 0, f"z = {height:g}".replace("-", "−"), transform=cut.ax.transAxes, ha="center", va="top", size=9
         )

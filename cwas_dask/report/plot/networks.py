@@ -143,8 +143,8 @@ def subnetworks(result: Result) -> Figure:
     return _on_brain(one, centres[pairs], values, title, signed)
 
 
-def _matrix(axes: Any, values: np.ndarray, names: Any, label: str, signed: bool = True) -> None:
-    most = np.abs(np.nan_to_num(values)).max() or 1
+def _matrix(axes: Any, values: np.ndarray, names: Any, label: str, signed: bool = True, most: float = 0) -> None:
+    most = most or np.abs(np.nan_to_num(values)).max() or 1
     image = axes.imshow(values, "RdBu_r" if signed else "Reds", vmin=-most * signed, vmax=most, interpolation="nearest")
     every = -(-len(names) // _MOST_LABELS)
     ticks, labels = range(0, len(names), every), [text(name, 18) for name in names[::every]]
@@ -170,17 +170,17 @@ def edges(result: Result) -> Figure:
 
 
 def communities(result: Result, term: str | None = None) -> Figure:
-    """MSNR's Γ for each term, up to six, or for one `term`. White is exactly zero."""
+    """MSNR's Γ for each term, up to six on one scale, or for one `term`. White is exactly zero."""
     one = loaded(result, ["msnr"])
     terms = one.term.values.tolist()
     if term is not None:
         check_choice("term", term, terms)
     terms = terms[:6] if term is None else [term]
-    columns = min(len(terms), 2)
+    columns, most = min(len(terms), 2), np.abs(one.gamma.sel(term=terms).values).max()
     figure, axes = panels(5.2 * columns, 4.2 * -(-len(terms) // 2), columns, -(-len(terms) // 2))
     for panel, name in zip(axes, terms, strict=False):
         gamma = one.gamma.values[one.term.values.tolist().index(name)]
-        _matrix(panel, np.where(gamma == 0, np.nan, gamma), one.community.values, "Fisher z per SD")
+        _matrix(panel, np.where(gamma == 0, np.nan, gamma), one.community.values, "Fisher z per SD", most=most)
         panel.set_title(text(name) + ": no effect" * (not gamma.any()), fontsize=10)
     for panel in axes[len(terms) :]:
         panel.set_axis_off()
