@@ -7,6 +7,7 @@ import xarray as xr
 
 from cwas_dask.engine.results import provenance_of, space_of
 from cwas_dask.errors import listing
+from cwas_dask.methods.paired import MEAN
 
 _REFERENCES = {
     "Bellec et al., 2010": "Multi-level bootstrap analysis of stable clusters in resting-state fMRI. NeuroImage "
@@ -110,10 +111,14 @@ def _data(result: xr.Dataset, record: dict[str, Any]) -> list[str]:
     ]
 
 
+def _tests_the_mean(record: dict[str, Any]) -> bool:
+    return "baseline" in record and record["test"] == MEAN
+
+
 def _gaps(record: dict[str, Any]) -> list[str]:
     if (share := record["cohort"]["min_coverage"]) == 1:
         return []
-    filled = "0" if "baseline" in record and record["test"] == "mean difference" else "the other subjects' mean"
+    filled = "0" if _tests_the_mean(record) else "the other subjects' mean"
     return [f"Nodes present in at least {100 * share:g}% of subjects were kept, with missing values set to {filled}."]
 
 
@@ -129,7 +134,7 @@ def _design(record: dict[str, Any]) -> list[str]:
             f", {roles.get(role, 'within the blocks of {}').format(name)}"
             for role, name in record["exchangeability"].items()
         )
-        draws = "sign flips" if "baseline" in record and tested == "mean difference" else "permutations"
+        draws = "sign flips" if _tests_the_mean(record) else "permutations"
         sentences.append(f"Permutation p-values came from {count:,} {draws} of the residuals{limits}.")
     return sentences
 

@@ -74,7 +74,8 @@ def slices(result: Result, variable: str | None = None, *, threshold: float | No
     seed = one.seed.values if "seed" in one and overlay.low < 0 else np.zeros(len(space), bool)
     cuts = _cuts(space, np.where(seed, 1e9, overlay.values))
     figure, background = Figure((11, 2.4)), _background(whole)
-    scale = {"vmin": 0, "vmax": 1.1} if in_template(whole) else {"vmin": -2.5, "vmax": 1.6}
+    standard = in_template(whole)
+    scale = {"vmin": 0, "vmax": 1.1} if standard else {"vmin": -2.5, "vmax": 1.6}
     with nilearn_plotting() as plotting:
         display = plotting.plot_img(
             background, cuts, display_mode="z", figure=figure, axes=_AREA, cmap="gray", threshold=1e-6, colorbar=False,
@@ -88,8 +89,8 @@ def slices(result: Result, variable: str | None = None, *, threshold: float | No
             figure.text(0.89, 0.93, "■ seed", color=_SEED, ha="right")
         display.annotate(positions=False, size=9)
     for height, cut in display.axes.items():
-        left, right = cut.ax.get_xlim()
-        if not in_template(whole):  # a mask may fill its grid, and slices would touch
+        if not standard:  # a mask may fill its grid, and slices would touch
+            left, right = cut.ax.get_xlim()
             cut.ax.set_xlim(left - 0.04 * (right - left), right + 0.04 * (right - left))
         cut.ax.text(
             0.5, 0, f"z = {height:g}".replace("-", "−"), transform=cut.ax.transAxes, ha="center", va="top", size=9
