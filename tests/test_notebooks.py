@@ -37,12 +37,14 @@ cw.save(cw.correct(result), {str(tmp_path)!r}, report=False)
 """
     manager, kernel = start_new_kernel()
     try:
-        kernel.execute(cell, stop_on_error=False)  # or the kernel may discard the next request
+        request = kernel.execute(cell, stop_on_error=False)  # or the kernel may discard the next request
         deadline = time.monotonic() + 200
         while not list(tmp_path.glob(".work/*/*.done")) and time.monotonic() < deadline:
             time.sleep(0.01)
         manager.interrupt_kernel()
-        assert kernel.get_shell_msg(timeout=100)["content"]["ename"] == "KeyboardInterrupt"
+        while (reply := kernel.get_shell_msg(timeout=100))["parent_header"]["msg_id"] != request:
+            pass  # a kernel that starts slowly answers the greeting more than once
+        assert reply["content"]["ename"] == "KeyboardInterrupt"
         said = []
         reply = kernel.execute_interactive(
             cell, timeout=200, output_hook=lambda message: said.append(message["content"])
