@@ -6,15 +6,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from cwas_dask.engine.tiles import groups_for
 from cwas_dask.numerics import minp
+from cwas_dask.numerics.correlation import SEED_PANEL, TARGET_PANEL, Panels, correlate, fill_gaps
 from cwas_dask.numerics.eigen import leading_eigenpairs
-from cwas_dask.numerics.fisher import CLIP, correlate, fisher_z, pack_seeds
+from cwas_dask.numerics.fisher import CLIP, fisher_z
 from cwas_dask.numerics.gram import GramAccumulator
 from cwas_dask.numerics.jit import one_thread
 from cwas_dask.numerics.kernels import leading_components
 from cwas_dask.numerics.series import standardise
-from cwas_dask.numerics.simd import LANES
+from cwas_dask.numerics.simd import LANES, aligned_zeros, padded
 from tests import definitions
 
 seeds = st.integers(0, 2**32 - 1)
@@ -27,18 +27,37 @@ def test_fisher_z_is_atanh_of_the_clipped_correlation():
     assert_allclose(z, np.arctanh(np.float64(r.clip(-CLIP, CLIP))), rtol=0, atol=1e-6)
 
 
-@given(seeds, st.integers(3, 40), st.integers(1, 40), st.integers(1, 30), st.integers(0, 30))
-def test_correlate_fills_its_slots_and_no_others(seed, frames, block, targets, first):
-    series = np.random.default_rng(seed).standard_normal((frames, block + targets), np.float32)
-    standardise(series, series)
-    z = np.full((groups_for(block), 2, 31, LANES), 9, np.float32)
-    correlate(pack_seeds(series[:, :block]), series[:, block:].copy(), z, 1, first)
-    found, slots = z.transpose(1, 2, 0, 3).reshape(2, 31, -1), (first + np.arange(targets)) % 31
-    assert_allclose(
-        np.tanh(found[1, slots, :block]), np.corrcoef(series.T)[block:, :block].clip(-CLIP, CLIP), atol=1e-6
-    )
-    found[1, slots] = 9
-    assert (found == 9).all()
+@given(seeds, st.sampled_from([1, LANES]), st.integers(1, 130), st.integers(1, 500), st.sampled_from([0, 16, 37, 490]))
+def test_correlate_fills_its_slots_and_no_others(seed, members, block, targets, first):
+    rng, first = np.random.default_rng(seed), first if members > 1 else min(first, 512 - targets)
+    ranks = rng.integers(3, 40, rng.integers(1, members + 1))
+    own, panels = Panels(ranks, block, SEED_PANEL), Panels(ranks, targets, TARGET_PANEL)
+    own.values[:] = panels.values[:] = np.nan
+    z, expected = aligned_zeros(block + 1, 512, members), np.zeros((block, targets, members))
+    for member, frames in enumerate(ranks):
+        series = rng.standard_normal((frames, block + targets), np.float32)
+        standardise(series, series)
+        own.put(member, series[:, :block].copy())
+        panels.put(member, series[:, block:].copy())
+        expected[..., member] = np.corrcoef(series.T)[:block, block:].clip(-CLIP, CLIP)
+    z[:], slots = 9, (first + np.arange(targets)) % 512
+    correlate(own, panels, z, first)
+    assert_allclose(np.tanh(z[:block, slots]), expected, atol=1e-6)
+    z[:block, slots] = 9
+    assert (z == 9).all()
+
+
+@given(seeds, st.sampled_from([1, LANES]), st.integers(1, 20), st.integers(0, 11))
+def test_gaps_take_the_mean_of_those_who_have_both_ends(seed, members, subjects, first):
+    rng, slots = np.random.default_rng(seed), (first + np.arange(9)) % 12
+    seed_gaps, target_gaps = rng.random((subjects, 5)) < 0.2, rng.random((subjects, 9)) < 0.2
+    values = np.ma.array(rng.standard_normal((subjects, 5, 9)), mask=seed_gaps[..., None] | target_gaps[:, None])
+    ring = np.zeros((padded(subjects, members), 5, 12), np.float32)
+    ring[:subjects, :, slots] = values.filled(0)
+    z = ring.reshape(-1, members, 5, 12).transpose(0, 2, 3, 1).copy()
+    fill_gaps(z, first, seed_gaps, target_gaps)
+    ring[:subjects, :, slots] = np.where(values.mask, values.mean(axis=0).filled(0), values.data)
+    assert_allclose(z.transpose(0, 3, 1, 2).reshape(ring.shape), ring, atol=1e-6)
 
 
 @given(seeds, st.integers(2, 160), st.integers(2, 400), st.integers(0, 70))
@@ -47,15 +66,15 @@ def test_gram_is_the_same_however_the_nodes_are_cut(seed, subjects, nodes, reach
     band = np.tril(np.triu(rng.random((nodes, nodes)) < 0.1), reach) * rng.standard_normal((nodes, nodes))
     operators = [band + band.T, np.eye(nodes)]
     bounds = sorted({0, nodes, *rng.integers(0, nodes, 9).tolist()})
-    z = rng.standard_normal((2, subjects, nodes, LANES), np.float32) + 1
+    z = rng.standard_normal((padded(subjects) // LANES, 2, nodes, LANES), np.float32) + 1
     accumulator = GramAccumulator([sparse.csr_array(each) for each in operators], bounds, 2, subjects)
-    ring = np.full((2, subjects, accumulator.slots, LANES), np.nan, np.float32)
+    ring = np.full((len(z), 2, accumulator.slots, LANES), np.nan, np.float32)
     for tile in range(len(bounds) - 1):
         arriving = np.arange(bounds[tile], bounds[tile + 1])
         ring[:, :, arriving % accumulator.slots] = z[:, :, arriving]
         accumulator.add(tile, ring)
-    for index, grams in enumerate(accumulator.finish(LANES + 1)):
-        maps = np.float64(z[index // LANES, ..., index % LANES])
+    for index, grams in enumerate(accumulator.finish()):
+        maps = np.float64(z[:, index]).swapaxes(1, 2).reshape(-1, nodes)[:subjects]
         rows = np.vstack([maps - maps.mean(axis=0), maps.mean(axis=0), np.ones(nodes)])
         assert_allclose(grams, [rows @ weights @ rows.T for weights in operators], atol=2e-6 * nodes + 1e-5)
 

@@ -9,10 +9,10 @@ from scipy import sparse
 
 from cwas_dask.engine.plan import Need, stream_need
 from cwas_dask.engine.rates import typical_time
-from cwas_dask.engine.tiles import Scope, groups_for, stream_tiles
+from cwas_dask.engine.tiles import Scope, stream_tiles
 from cwas_dask.keys import digest
 from cwas_dask.numerics.gram import EXTRA_ROWS, STEP, GramAccumulator, schedule
-from cwas_dask.numerics.simd import LANES, aligned_zeros
+from cwas_dask.numerics.simd import LANES, aligned_zeros, padded
 from cwas_dask.space.operators import IDENTITY, operator_matrix
 from cwas_dask.specs import Spec
 
@@ -42,23 +42,23 @@ class GramPass:
     @property
     def output(self) -> Need:
         """A finished block may wait on a worker while the next is computed."""
-        size = len(self.scope.subjects) + EXTRA_ROWS
-        return Need(per_seed=4 * size**2 * len(self.operators) * (2 if self.shared else 1))
+        return Need(per_seed=4 * self._size**2 * len(self.operators) * (2 if self.shared else 1))
+
+    @property
+    def _size(self) -> int:
+        return padded(len(self.scope.subjects) + EXTRA_ROWS)
 
     def need(self, width: int) -> Need:
-        size = len(self.scope.subjects) + EXTRA_ROWS
         _, slots = schedule(self._matrices, self.scope.bounds(width))
-        weights = 40 * sum(matrix.nnz for matrix in self._matrices)
-        sums = Need(8 * size * STEP * LANES + weights, 2 * (size + 6) ** 2 * len(self.operators) + 4 * slots)
-        return stream_need(self.scope, width, slots) + sums + self.output
+        work = Need(8 * self._size * STEP + 40 * sum(matrix.nnz for matrix in self._matrices))
+        return stream_need(self.scope, width, slots, LANES) + work + self.output
 
     def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray:
         """(seed, operator, n + 2, n + 2), as `GramAccumulator` defines them."""
-        bounds = self.scope.bounds(width)
-        accumulator = GramAccumulator(self._matrices, bounds, groups_for(len(seeds)), len(self.scope.subjects))
-        for tile in stream_tiles(self.scope, seeds, width, accumulator.slots):
+        accumulator = GramAccumulator(self._matrices, self.scope.bounds(width), len(seeds), len(self.scope.subjects))
+        for tile in stream_tiles(self.scope, seeds, width, accumulator.slots, members=LANES):
             accumulator.add(tile.index, tile.z)
-        return accumulator.finish(len(seeds))
+        return accumulator.finish()
 
     def example(self, seeds: int) -> np.ndarray:
         size = len(self.scope.subjects) + EXTRA_ROWS
@@ -70,10 +70,8 @@ class GramPass:
         some = min(subjects, 1024)  # beyond that, the products are all that counts
         nodes = slice(targets // 2, targets // 2 + min(targets - targets // 2, 2**18 // some))
         count = nodes.stop - nodes.start
-        groups = int(np.clip(2**22 // (some * count), 1, 8)) if some < 300 else 1  # out of cache, as in a run
-        accumulator = GramAccumulator([matrix[nodes, nodes] for matrix in self._matrices], [0, count], groups, some)
-        ring = aligned_zeros(groups, some, accumulator.slots, LANES)
+        seeds = int(np.clip(2**25 // (some * count), 1, 64)) if some < 300 else 4  # out of cache, as in a run
+        accumulator = GramAccumulator([matrix[nodes, nodes] for matrix in self._matrices], [0, count], seeds, some)
+        ring = aligned_zeros(padded(some) // LANES, seeds, accumulator.slots, LANES)
         ring[:] = 0.1
-        return (
-            typical_time(lambda: accumulator.add(0, ring)) * targets / count / (groups * LANES) * (subjects / some) ** 2
-        )
+        return typical_time(lambda: accumulator.add(0, ring)) * targets / count / seeds * (subjects / some) ** 2

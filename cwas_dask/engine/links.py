@@ -13,11 +13,11 @@ from cwas_dask.engine.tiles import Scope, stream_tiles
 from cwas_dask.errors import InputError
 from cwas_dask.keys import digest
 from cwas_dask.numerics.links import BINS, exceeding, project, r_to_z, tally, z_table, z_to_r
-from cwas_dask.numerics.simd import LANES
 
 LINK = np.dtype([("phenotype", "i2"), ("draw", "i4"), ("ends", "i4", 2), ("z", "f4")])
 MOST_LINKS = 20_000_000  # kept over all phenotypes and draws: 360 MB
 _DRAWS_AT_ONCE = 128
+_SEEDS_AT_ONCE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class LinkPass(Uncached):
         ]
 
     def need(self, width: int) -> Need:
-        phenotypes, links = len(self.model.phenotypes), min(width, len(self.scope.targets)) * LANES
+        phenotypes, links = len(self.model.phenotypes), min(width, len(self.scope.targets)) * _SEEDS_AT_ONCE
         summaries = 3 * 8 * (BINS + 2) * len(self.scope.store.space) * phenotypes
         drawn = self.draws.nbytes + 16 * _DRAWS_AT_ONCE * links if self.draws else 0
         return stream_need(self.scope, width) + Need(summaries + drawn + 4 * links * (phenotypes + 8))
@@ -65,15 +65,16 @@ class LinkPass(Uncached):
         kept, count = [np.empty(0, LINK)], 0
         scope = replace(self.scope, target_subset=self.targets_of(block))
         for tile in stream_tiles(scope, block, width) if len(scope.targets) else ():
-            targets = scope.targets[tile.targets].astype(np.int32)
-            for group, low in enumerate(range(0, len(block), LANES)):
-                seeds = np.resize(block[low : low + LANES], LANES).astype(np.int32)
-                listed_twice = is_seed[targets, None] & is_target[seeds]
-                counted = ((targets[:, None] > seeds) | ~listed_twice) & (low + np.arange(LANES) < len(block))
+            own, slots = scope.targets[tile.targets].astype(np.int32), tile.z.shape[2]
+            targets, rows = np.resize(own, slots), tile.z.reshape(len(design), -1)
+            for low in range(0, len(block), _SEEDS_AT_ONCE):
+                seeds = block[low : low + _SEEDS_AT_ONCE].astype(np.int32)
+                listed_twice = is_seed[targets] & is_target[seeds, None]
+                counted = (((targets > seeds[:, None]) | ~listed_twice) & (np.arange(slots) < len(own))).ravel()
                 if not counted.any():
                     continue
-                z, counted = tile.z[group].reshape(len(design), -1), counted.ravel()
-                partial, scale = project(z, len(counted), design, self.model.basis.shape[1] - 1)
+                z = rows[:, low * slots : low * slots + len(counted)]
+                partial, scale = project(rows, low * slots, len(counted), design, self.model.basis.shape[1] - 1)
                 for phenotype, values in enumerate(partial):
                     r_to_z(values, table)
                     tally(values, counted, seeds, targets, self.level, squares[phenotype], histogram[phenotype])
@@ -85,7 +86,7 @@ class LinkPass(Uncached):
                     if len(links):
                         kept.append(record := np.empty(len(links), LINK))
                         record["phenotype"], record["draw"], record["z"] = phenotype, draws, heights
-                        record["ends"] = np.stack([seeds[links % LANES], targets[links // LANES]], axis=1)
+                        record["ends"] = np.stack([seeds[links // slots], targets[links % slots]], axis=1)
                         check_kept(count := count + len(links))
         for phenotype, each in enumerate(drawn):
             maxima[phenotype] = each.expand(maxima[phenotype, : each.distinct.shape[2]].copy())
@@ -98,7 +99,7 @@ class LinkPass(Uncached):
         """The links that reach the threshold in each distinct draw but the observed one; only their sign is kept."""
         level, found = z_to_r(self.null_level, self.model.residual_dof), []
         for low in range(0, drawn.distinct.shape[2], _DRAWS_AT_ONCE):
-            scores = drawn.distinct[0, :, low : low + _DRAWS_AT_ONCE].T @ z[:, : len(scale)]
+            scores = drawn.distinct[0, :, low : low + _DRAWS_AT_ONCE].T @ z
             reached = exceeding(scores, scale, level, maxima[low : low + len(scores)])
             reached = reached[reached + low > 0]
             rows, links = np.nonzero(np.abs(scores[reached] * scale) >= level)

@@ -9,7 +9,8 @@ from cwas_dask.cohort.cohort import READ_AHEAD
 from cwas_dask.engine.client import Resources
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError
-from cwas_dask.numerics.fisher import SEED_PANEL
+from cwas_dask.numerics.correlation import TARGET_PANEL, paired
+from cwas_dask.numerics.simd import LANES, padded
 
 # Dask pauses a worker at 80% of its limit. The interpreter and libraries take their part before any data.
 _USABLE_SHARE = 0.72
@@ -40,13 +41,15 @@ class Plan:
     peak: int  # bytes per worker
 
 
-def stream_need(scope: Scope, width: int, slots: int | None = None) -> Need:
+def stream_need(scope: Scope, width: int, slots: int | None = None, members: int = 1) -> Need:
     """What `stream_tiles` holds."""
-    frames, layout = scope.ranks.astype(np.int64), scope.store.layout
+    frames, layout = paired(scope.ranks), scope.store.layout
     width = min(width, len(scope.targets))
     readers = 1 if scope.store.location.is_local else READ_AHEAD + 1
-    reading = 12 * layout.chunk_frames * layout.chunk_nodes * readers + 4 * int(frames.max()) * width * (readers + 1)
-    return Need(reading, 4 * int(frames.sum() + frames.max() * readers + len(frames) * (slots or width)))
+    reading = 12 * layout.chunk_frames * layout.chunk_nodes * readers
+    reading += 4 * int(frames.max()) * padded(width, TARGET_PANEL) * (readers + members)
+    tile = padded(len(frames), members) * (slots or padded(width))
+    return Need(reading, 4 * int(frames.sum() + frames.max() * readers + tile))
 
 
 def make_plan(
@@ -63,21 +66,21 @@ def make_plan(
     """
     budget = (int(resources.memory * _USABLE_SHARE) - _IDLE_WORKER) // resources.threads
     threads = resources.workers * resources.threads
-    panels = -(-seeds // SEED_PANEL)
+    panels = -(-seeds // LANES)
     size = max(_SMALL_BLOCK, min(_AMPLE_BLOCK, seeds / (2 * threads)), seeds / (threads * blocks_per_thread))
-    wanted = min(panels, int(np.ceil(size / SEED_PANEL)))
+    wanted = min(panels, int(np.ceil(size / LANES)))
     needs = {width: (reducing(width), testing) for width in _WIDTHS}
 
     def fitting(width: int) -> int:
-        return min(wanted, *((budget - need.fixed) // max(need.per_seed * SEED_PANEL, 1) for need in needs[width]))
+        return min(wanted, *((budget - need.fixed) // max(need.per_seed * LANES, 1) for need in needs[width]))
 
     def merit(width: int) -> float:
         """Seeds served by one pass over the store."""
         rereads = max(1, scope.store.layout.chunk_nodes // width)
-        return min(fitting(width) * SEED_PANEL, _AMPLE_BLOCK) / rereads
+        return min(fitting(width) * LANES, _AMPLE_BLOCK) / rereads
 
     def worker_bytes(width: int, size: int) -> int:
-        task = max(need.fixed + need.per_seed * SEED_PANEL * size for need in needs[width])
+        task = max(need.fixed + need.per_seed * LANES * size for need in needs[width])
         return _IDLE_WORKER + resources.threads * task
 
     width = max(_WIDTHS, key=merit)
@@ -91,5 +94,5 @@ def make_plan(
     blocks = -(-panels // fitting(width))
     if blocks > 1:
         blocks = min(panels, -(-blocks // threads) * threads)
-    bounds = tuple(min(seeds, panels * block // blocks * SEED_PANEL) for block in range(blocks + 1))
+    bounds = tuple(min(seeds, panels * block // blocks * LANES) for block in range(blocks + 1))
     return Plan(resources, width, bounds, worker_bytes(width, -(-panels // blocks)))

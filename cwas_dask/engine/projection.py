@@ -7,7 +7,7 @@ import numpy as np
 from cwas_dask.design.draws import Draws
 from cwas_dask.engine.plan import Need, stream_need
 from cwas_dask.engine.rates import typical_time
-from cwas_dask.engine.tiles import Scope, groups_for, stream_tiles
+from cwas_dask.engine.tiles import Scope, stream_tiles
 from cwas_dask.keys import digest
 from cwas_dask.numerics.powers import POWERS, add_power_sums
 from cwas_dask.numerics.simd import LANES, aligned_zeros
@@ -35,11 +35,11 @@ class PowerPass:
     def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray:
         """SPU statistics (seed, phenotype, power, draw)."""
         phenotypes = self.draws.build()
-        sums = [aligned_zeros(groups_for(len(seeds)), d.distinct.shape[2], len(POWERS), LANES) for d in phenotypes]
+        sums = [aligned_zeros(-(-len(seeds) // LANES), d.distinct.shape[2], len(POWERS), LANES) for d in phenotypes]
         for tile in stream_tiles(self.scope, seeds, width):
             for drawn, totals in zip(phenotypes, sums, strict=True):
-                for z, total in zip(tile.filled[: -(-len(seeds) // LANES)], totals, strict=False):
-                    add_power_sums(drawn.distinct, z, total)
+                for low, total in zip(range(0, len(seeds), LANES), totals, strict=True):
+                    add_power_sums(drawn.distinct, tile.filled[:, low : low + LANES].swapaxes(1, 2), total)
         out = np.empty((len(seeds), len(phenotypes), len(POWERS), len(self.draws)), np.float32)
         for phenotype, (drawn, totals) in enumerate(zip(phenotypes, sums, strict=True)):
             for seed in range(len(seeds)):

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cwas_dask.engine.tiles import Scope, groups_for
-from cwas_dask.numerics.fisher import SEED_PANEL, correlate, pack_seeds
-from cwas_dask.numerics.simd import LANES, aligned_zeros
+from cwas_dask.engine.tiles import Scope
+from cwas_dask.numerics.correlation import SEED_PANEL, TARGET_PANEL, Panels, correlate
+from cwas_dask.numerics.simd import LANES, aligned_zeros, padded
 
 _TRIAL_SECONDS = 0.5
-_TRIAL_SEEDS = 16 * SEED_PANEL
+_TRIAL_SEEDS = 192
 
 
 def typical_time(step: Callable[[], object]) -> float:
@@ -27,19 +27,27 @@ def typical_time(step: Callable[[], object]) -> float:
 def correlation_seconds(scope: Scope, width: int) -> tuple[float, float]:
     """Seconds to correlate one block with every target once: for the block, and for each of its seeds."""
     rank, width, rng = max(1, int(scope.ranks.mean())), min(width, len(scope.targets)), np.random.default_rng(0)
-    targets = rng.standard_normal((rank, width), np.float32) / rank**0.5
-    z = aligned_zeros(groups_for(_TRIAL_SEEDS), 32, width | 1, LANES)  # as in a run, more than a cache holds
-    turns = iter(range(10**9))
+    series = rng.standard_normal((rank, max(width, _TRIAL_SEEDS)), np.float32) / rank**0.5
+    z, turns = aligned_zeros(4, _TRIAL_SEEDS, padded(width), LANES), iter(range(10**9))  # more than a cache holds
+    targets, panels = series[:, :width].copy(), Panels(np.full(LANES, rank), width, TARGET_PANEL)
 
-    def trial(seeds: int) -> float:
-        packed = pack_seeds(np.resize(targets.T, (seeds, rank)).T)
-        return typical_time(lambda: correlate(packed, targets, z, next(turns) % z.shape[1], 0))
+    def trial(count: int) -> float:
+        seeds = Panels(np.full(LANES, rank), count, SEED_PANEL)
+        for member in range(LANES):
+            seeds.put(member, series[:, :count].copy())
+
+        def group() -> None:
+            for member in range(LANES):
+                panels.put(member, targets)
+            correlate(seeds, panels, z[next(turns) % len(z)], 0)
+
+        return typical_time(group) / LANES
 
     z[:] = 0
-    few, many = trial(SEED_PANEL), trial(_TRIAL_SEEDS)
-    per_seed = max(many - few, 0) / (_TRIAL_SEEDS - SEED_PANEL)
+    few, many = trial(2 * LANES), trial(_TRIAL_SEEDS)
+    per_seed = max(many - few, 0) / (_TRIAL_SEEDS - 2 * LANES)
     tiles = len(scope.subjects) * len(scope.targets) / width
-    return max(few - per_seed * SEED_PANEL, 0) * tiles, per_seed * tiles
+    return max(few - per_seed * 2 * LANES, 0) * tiles, per_seed * tiles
 
 
 def chunk_seconds(scope: Scope) -> float:

@@ -9,8 +9,8 @@ from cwas_dask.engine.rates import typical_time
 from cwas_dask.engine.tiles import Scope, Tile, stream_tiles
 from cwas_dask.keys import digest
 from cwas_dask.numerics.kernels import oriented
-from cwas_dask.numerics.simd import LANES, aligned_zeros
-from cwas_dask.numerics.subspace import centred_lane, ritz_step
+from cwas_dask.numerics.simd import padded
+from cwas_dask.numerics.subspace import ritz_step
 from cwas_dask.space.operators import operator_matrix
 from cwas_dask.specs import Spec
 
@@ -50,9 +50,9 @@ class SubspacePass:
     def need(self, width: int) -> Need:
         subjects, targets = len(self.scope.subjects), len(self.scope.targets)
         longest = self._part(max(self._chunks, key=lambda rows: self.scope.ranks[rows].sum()))
-        work = 8 * self._rank * (3 * subjects + 4 * targets) + 4 * (_SUBJECTS_AT_ONCE + 60) * targets
+        work = 8 * self._rank * (3 * subjects + 4 * targets) + 4 * 60 * targets
         factors = 4 * (self._rank * (subjects + 2 * targets) + 2 * targets)
-        return stream_need(longest, width, targets + 1) + Need(work, factors) + self.output
+        return stream_need(longest, width, padded(targets)) + Need(work, factors) + self.output
 
     def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray:
         """Components (seed, subject, component)."""
@@ -61,17 +61,15 @@ class SubspacePass:
         start = np.random.default_rng(0).standard_normal((subjects, self._rank), np.float32)
         left = np.tile(start - start.mean(axis=0), (len(seeds), 1, 1))  # centred, so Z need not be yet
         means, counts = np.zeros((2, len(seeds), targets), np.float32)
-        maps, nothing = np.empty((_SUBJECTS_AT_ONCE, targets), np.float32), np.zeros(targets, np.float32)
         weighted = None
         for _ in range(self.passes):
             right = np.zeros((len(seeds), targets, self._rank), np.float32)
             for rows in self._chunks:
-                tiles = list(stream_tiles(self._part(rows), seeds, width, targets | 1, fill=False))
-                z = maps[: tiles[0].z.shape[1]]
+                tiles = list(stream_tiles(self._part(rows), seeds, width, padded(targets), fill=False))
                 for seed in range(len(seeds)):
-                    centred_lane(
-                        tiles[0].z[seed // LANES], seed % LANES, nothing if weighted is None else means[seed], z
-                    )
+                    z = tiles[0].z[:, seed, :targets, 0]
+                    if weighted is not None:
+                        z -= means[seed]
                     lacking = _clear_missing(z, tiles, seed)
                     if weighted is None:
                         means[seed] += z.sum(axis=0)
@@ -79,7 +77,7 @@ class SubspacePass:
                     else:
                         np.matmul(z, weighted[seed], out=left[seed, rows])
                     right[seed] += z.T @ left[seed, rows]
-                del tiles
+                del tiles, z
             if weighted is None:
                 means /= np.maximum(counts, 1)
             values = [ritz_step(*factors, weights) for factors in zip(left, right, strict=True)]
@@ -95,13 +93,12 @@ class SubspacePass:
     def seconds_per_seed(self) -> float:
         subjects, targets, rng = len(self.scope.subjects), len(self.scope.targets), np.random.default_rng(0)
         some = min(targets, 8192)
-        ring, z = aligned_zeros(_SUBJECTS_AT_ONCE, some, LANES), np.empty((_SUBJECTS_AT_ONCE, some), np.float32)
-        ring[:] = 0.1
+        z, means = np.full((_SUBJECTS_AT_ONCE, some), 0.1, np.float32), np.zeros(some, np.float32)
         left, right = (rng.standard_normal((size, self._rank), np.float32) for size in (subjects, targets))
         total, weights = right[:some].copy(), operator_matrix(self.operator, self.scope.target_space)
 
         def chunk() -> None:
-            centred_lane(ring, 0, np.zeros(some, np.float32), z)
+            z[:] -= means
             total[:] += z.T @ (z @ right[:some])
 
         streaming = typical_time(chunk) * subjects / _SUBJECTS_AT_ONCE * targets / some

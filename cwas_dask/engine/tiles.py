@@ -8,8 +8,8 @@ import numpy as np
 
 from cwas_dask.cohort.cohort import Store
 from cwas_dask.keys import digest
-from cwas_dask.numerics.fisher import SEED_PANEL, correlate, fill_gaps, pack_seeds
-from cwas_dask.numerics.simd import LANES, aligned_zeros
+from cwas_dask.numerics.correlation import SEED_PANEL, TARGET_PANEL, Panels, correlate, fill_gaps
+from cwas_dask.numerics.simd import aligned_zeros, padded
 from cwas_dask.space.space import Space
 
 
@@ -57,55 +57,54 @@ class Tile:
 
     index: int
     targets: slice  # among the scope's targets
-    z: np.ndarray  # (group, subject, slot, lane); seed s is lane s % LANES of group s // LANES
+    z: np.ndarray  # (group, seed, slot, member); subject s is member s % members of group s // members
     gaps: Gaps | None  # in a cohort that has any
 
     @property
     def filled(self) -> np.ndarray:
-        """The slots that hold this tile, in a stream with no ring."""
-        return self.z[:, :, : self.targets.stop - self.targets.start]
-
-    def by_seed(self, seeds: int) -> np.ndarray:
-        """A copy of `filled` as (seed, subject, target)."""
-        z = self.filled
-        return z.transpose(0, 3, 1, 2).reshape(-1, *z.shape[1:3])[:seeds]
-
-
-def groups_for(seeds: int) -> int:
-    return -(-seeds // SEED_PANEL) * SEED_PANEL // LANES
+        """(subject, seed, target), in a stream that has no ring and is not interleaved."""
+        return self.z[:, :, : self.targets.stop - self.targets.start, 0]
 
 
 def stream_tiles(
-    scope: Scope, seeds: np.ndarray, width: int, ring: int | None = None, *, fill: bool = True
+    scope: Scope, seeds: np.ndarray, width: int, ring: int | None = None, *, members: int = 1, fill: bool = True
 ) -> Iterator[Tile]:
     """Tiles of up to `width` targets, in order, for ascending `seeds`. A seed's z to itself is 0.
 
     A tile's targets take the slots from 0. With a `ring` of that many slots, target v takes slot v % ring
-    instead, so the latest targets of earlier tiles are still there. A connection that a subject lacks is
-    the mean of the scope's other subjects if `fill`, and otherwise 0.
+    instead, so the latest targets of earlier tiles are still there. With LANES `members`, subjects are interleaved.
+    A connection that a subject lacks is the mean of the scope's other subjects if `fill`, and otherwise 0.
     """
-    store, subjects, every_target = scope.store, scope.subjects, scope.targets
-    bounds = scope.bounds(width)
-    seed_series, seed_gaps = [], np.zeros((len(subjects), groups_for(len(seeds)) * LANES), bool)
+    store, subjects, every_target, bounds = scope.store, scope.subjects, scope.targets, scope.bounds(width)
+    widest, ranks = int(np.diff(bounds).max()), np.split(scope.ranks, range(members, len(subjects), members))
+    own = [] if store.holds_matrices else [Panels(each, len(seeds), SEED_PANEL) for each in ranks]
+    seed_gaps = np.zeros((len(subjects), len(seeds)), bool)
     for position, values in enumerate(store.read_each(subjects, seeds)):
-        seed_series.append(pack_seeds(values[: 0 if store.holds_matrices else None]))
+        if own:
+            own[position // members].put(position % members, values)
         if store.has_gaps:
-            seed_gaps[position, : len(seeds)] = ~values.any(axis=0)
-    z = aligned_zeros(groups_for(len(seeds)), len(subjects), ring or int(np.diff(bounds).max()), LANES)
+            seed_gaps[position] = ~values.any(axis=0)
+    room = aligned_zeros(max((each.starts[-1] for each in own), default=0) * padded(widest, TARGET_PANEL))
+    buffer = aligned_zeros(len(ranks) * len(seeds) * (ring or padded(widest)) * members)
     for index, (low, high) in enumerate(itertools.pairwise(bounds)):
         targets, first = every_target[low:high], low % ring if ring else 0
-        slots = (first + np.arange(len(targets))) % z.shape[2]
+        shape = (len(ranks), len(seeds), ring or padded(len(targets)), members)
+        z, slots = buffer[: np.prod(shape)].reshape(shape), (first + np.arange(len(targets))) % shape[2]
         gaps = Gaps(seed_gaps, np.zeros((len(subjects), len(targets)), bool)) if store.has_gaps else None
         for position, values in enumerate(store.read_each(subjects, targets)):
+            group, member = divmod(position, members)
             if gaps:
                 gaps.targets[position] = ~values.any(axis=0)
             if store.holds_matrices:
-                group, lane = np.divmod(np.arange(len(seeds))[:, None], LANES)
-                z[group, position, slots, lane] = values[store.nodes[seeds]]
-            else:
-                correlate(seed_series[position], values, z, position, first)
+                z[group, :, slots, member] = values[store.nodes[seeds]].T
+                continue
+            if not member:
+                panels = Panels(ranks[group], len(targets), TARGET_PANEL, room)
+            panels.put(member, values)
+            if member == len(ranks[group]) - 1:
+                correlate(own[group], panels, z[group], first)
         if gaps and fill:
-            fill_gaps(z, slots, gaps.seeds, gaps.targets)
+            fill_gaps(z, first, gaps.seeds, gaps.targets)
         _, seed, target = np.intersect1d(seeds, targets, assume_unique=True, return_indices=True)
-        z[seed // LANES, :, slots[target], seed % LANES] = 0
+        z[:, seed, slots[target]] = 0
         yield Tile(index, slice(low, high), z, gaps)

@@ -55,9 +55,9 @@ def _with_gaps(store: Store, subjects: np.ndarray, seeds: np.ndarray, targets: n
     """z (subject, seed, target), with NaN where a subject lacks either node."""
     z = np.empty((len(subjects), len(seeds), len(targets)), np.float32)
     for tile in stream_tiles(Scope(store, subjects, targets), seeds, _CHUNK, fill=False) if z.size else ():
-        z[..., tile.targets] = tile.by_seed(len(seeds)).swapaxes(0, 1)
+        z[..., tile.targets] = tile.filled
         if tile.gaps:
-            z[..., tile.targets][tile.gaps.seeds[:, : len(seeds), None] | tile.gaps.targets[:, None]] = np.nan
+            z[..., tile.targets][tile.gaps.seeds[..., None] | tile.gaps.targets[:, None]] = np.nan
     return z
 
 

@@ -1,4 +1,4 @@
-"""A linear model on every link of a tile. Arrays over links are flat, in the tile's (target, lane) order."""
+"""A linear model on every link of a tile. Arrays over links are flat, in the tile's (seed, target) order."""
 
 from functools import lru_cache
 
@@ -7,7 +7,6 @@ from scipy import special
 
 from cwas_dask.numerics.fisher import CLIP, fisher_z
 from cwas_dask.numerics.jit import kernel
-from cwas_dask.numerics.simd import LANES
 
 BINS = 32  # of |z| below the threshold, for each sign
 _LINKS_AT_ONCE = 1024
@@ -52,8 +51,10 @@ def r_to_z(values: np.ndarray, table: np.ndarray) -> None:
 
 
 @kernel
-def project(z: np.ndarray, links: int, design: np.ndarray, covariates: int) -> tuple[np.ndarray, np.ndarray]:
-    """Regress the first `links` columns of `z` (subject, link) on an orthonormal `design` (subject, column).
+def project(
+    z: np.ndarray, first: int, links: int, design: np.ndarray, covariates: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Regress `links` columns of `z` (subject, link), from the `first`, on an orthonormal `design` (subject, column).
 
     Its first columns are the intercept and `covariates` more. Returns the partial correlations with each of
     the others (phenotype, link), and 1 / the norm of each link's residuals on the covariates.
@@ -64,9 +65,9 @@ def project(z: np.ndarray, links: int, design: np.ndarray, covariates: int) -> t
     for low in range(0, links, _LINKS_AT_ONCE):
         count = min(_LINKS_AT_ONCE, links - low)
         sums = np.zeros((columns + 1, _LINKS_AT_ONCE), np.float32)
-        squares, origin = sums[columns], z[0, low : low + count]
+        squares, origin = sums[columns], z[0, first + low : first + low + count]
         for subject in range(subjects):
-            row = z[subject, low : low + count]
+            row = z[subject, first + low : first + low + count]
             for link in range(count):  # measured from the first subject, lest the mean swamp the variance
                 shifted[link] = row[link] - origin[link]
                 squares[link] += shifted[link] * shifted[link]
@@ -98,13 +99,14 @@ def tally(
 
     The last bin holds the links at or above `level`.
     """
-    for link in range(len(z)):
-        if counted[link]:
-            sign, size = int(z[link] < 0), abs(z[link])
-            place = BINS if size >= level else min(int(size * BINS / level), BINS - 1)
-            for node in (seeds[link % LANES], targets[link // LANES]):
-                squares[node] += size * size
-                histogram[node, sign, place] += 1
+    for row in range(len(seeds)):
+        for link in range(row * len(targets), (row + 1) * len(targets)):
+            if counted[link]:
+                sign, size = int(z[link] < 0), abs(z[link])
+                place = BINS if size >= level else min(int(size * BINS / level), BINS - 1)
+                for node in (seeds[row], targets[link - row * len(targets)]):
+                    squares[node] += size * size
+                    histogram[node, sign, place] += 1
 
 
 @kernel

@@ -25,16 +25,17 @@ def roots(sums: np.ndarray, powers: Sequence[float]) -> np.ndarray:
 
 
 def add_power_sums(draws: np.ndarray, z: np.ndarray, sums: np.ndarray) -> None:
-    """Add one group's tile `z` (subject, target, lane) to `sums` (draw, power, lane).
+    """Add `z` (subject, target, seed) to `sums` (draw, power, lane), where each of up to LANES seeds has a lane.
 
     `draws` is (column, subject, draw). A link's score is y·z, or its length if y has several columns.
     The last row of `sums` is the largest squared score.
     """
     for low in range(0, z.shape[1], _TARGETS_AT_ONCE):
-        links = z[:, low : low + _TARGETS_AT_ONCE].reshape(len(z), -1)
+        links = np.zeros((len(z), min(_TARGETS_AT_ONCE, z.shape[1] - low), LANES), np.float32)
+        links[..., : z.shape[2]] = z[:, low : low + _TARGETS_AT_ONCE]
         for first in range(0, draws.shape[2], _DRAWS_AT_ONCE):
             part = slice(first, first + _DRAWS_AT_ONCE)
-            scores = draws[..., part].swapaxes(1, 2) @ links
+            scores = draws[..., part].swapaxes(1, 2) @ links.reshape(len(z), -1)
             _add_powers(
                 scores[0] if len(scores) == 1 else np.sqrt(np.einsum("cdl,cdl->dl", scores, scores)), sums[part]
             )

@@ -1,8 +1,6 @@
 """Vector registers for compiled kernels.
 
-The tile kernels give each lane of a register to a different seed. Every step, from correlation to Gram
-matrix, is then the same arithmetic on whole registers, with no transpose and no gather. LLVM maps the
-vectors onto whatever the processor has.
+Kernels are written for LANES values at a time, and LLVM maps those vectors onto whatever the processor has.
 """
 
 from typing import Any
@@ -31,6 +29,11 @@ class _VectorModel(models.PrimitiveModel):
 
 
 _vector = _VectorType()
+
+
+def padded(count: int, unit: int = LANES) -> int:
+    """Rounded up to whole vectors, or to another unit."""
+    return -(-count // unit) * unit
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
@@ -66,13 +69,63 @@ def load(_: Any, array: Any, offset: Any) -> Any:
     return (_vector(array, types.intp), emit) if _is_buffer(array) else None
 
 
+@intrinsic(prefer_literal=True)
+def load_row(_: Any, array: Any, offset: Any, stride: Any, count: Any) -> Any:
+    """A tuple of vectors that lie `stride` apart. `count` is a constant."""
+    kind = types.UniTuple(_vector, count.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vectors, address = [], _address(context, builder, signature, arguments)
+        for _ in kind:
+            vectors.append(builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=4))
+            address = builder.gep(address, [arguments[2]])
+        return context.make_tuple(builder, kind, vectors)
+
+    return (kind(array, types.intp, types.intp, count), emit) if _is_buffer(array) else None
+
+
+def _places(builder: Any, address: Any, values: Any) -> list[tuple[Any, Any]]:
+    """A vector, or each of a tuple, with its place from `address` on."""
+    start = builder.bitcast(address, _VECTOR.as_pointer())
+    vectors = [values] if values.type == _VECTOR else cgutils.unpack_tuple(builder, values)
+    return [(vector, builder.gep(start, [_INDEX(index)], inbounds=True)) for index, vector in enumerate(vectors)]
+
+
 @intrinsic
-def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+def store(_: Any, array: Any, offset: Any, values: Any) -> Any:
+    """Write a vector, or a tuple of them in a row. Indexing a tuple in a loop would cost a jump for each."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        for vector, place in _places(builder, _address(context, builder, signature, arguments), arguments[2]):
+            builder.store(vector, place, align=4)
+
+    return (types.void(array, types.intp, values), emit) if _is_buffer(array) else None
+
+
+@intrinsic
+def stream(_: Any, array: Any, offset: Any, values: Any) -> Any:
+    """`store` past the caches, which spares reading the line first. The address must be a whole vector's."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        for vector, place in _places(builder, _address(context, builder, signature, arguments), arguments[2]):
+            written = builder.store(vector, place, align=4 * LANES)
+            written.set_metadata("nontemporal", builder.module.add_metadata([_INDEX(1)]))
+
+    return (types.void(array, types.intp, values), emit) if _is_buffer(array) else None
+
+
+@intrinsic
+def add_rows(_: Any, array: Any, offset: Any, stride: Any, patch: Any) -> Any:
+    """Add a patch to rows that lie `stride` apart."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, arguments)
-        builder.store(arguments[2], builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+        for row in cgutils.unpack_tuple(builder, arguments[3]):
+            for vector, place in _places(builder, address, row):
+                builder.store(builder.fadd(builder.load(place, align=4), vector), place, align=4)
+            address = builder.gep(address, [arguments[2]])
 
-    return (types.void(array, types.intp, _vector), emit) if _is_buffer(array) else None
+    return (types.void(array, types.intp, types.intp, patch), emit) if _is_buffer(array) else None
 
 
 @intrinsic
@@ -123,9 +176,72 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
     return _vector(_vector, _vector), emit
 
 
+def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, LANES), lanes))
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (sums,) = arguments
+        for bit in range(LANES.bit_length() - 1):
+            sums = builder.fadd(sums, _shuffle(builder, sums, sums, [lane ^ 1 << bit for lane in range(LANES)]))
+        return builder.extract_element(sums, _INDEX(0))
+
+    return types.float32(_vector), emit
+
+
+@intrinsic(prefer_literal=True)
+def zeros(_: Any, rows: Any, vectors: Any) -> Any:
+    """A patch of registers: a tuple of rows, each a tuple of vectors. Both counts are constants."""
+    kind = types.UniTuple(types.UniTuple(_vector, vectors.literal_value), rows.literal_value)
+    return kind(rows, vectors), lambda context, builder, signature, arguments: context.get_constant_null(kind)
+
+
+@intrinsic
+def outer(_: Any, patch: Any, array: Any, offset: Any, vectors: Any) -> Any:
+    """A patch plus the outer product of consecutive values of an array, one for each row, and a tuple of vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        factors, rows = cgutils.unpack_tuple(builder, arguments[3]), []
+        address = builder.gep(context.make_array(array)(context, builder, arguments[1]).data, [arguments[2]])
+        for index, row in enumerate(cgutils.unpack_tuple(builder, arguments[0])):
+            value = _broadcast(builder, builder.load(builder.gep(address, [_INDEX(index)])))
+            pairs = zip(factors, cgutils.unpack_tuple(builder, row), strict=True)
+            rows.append(context.make_tuple(builder, vectors, [_fused(builder)(value, *pair) for pair in pairs]))
+        return context.make_tuple(builder, patch, rows)
+
+    return (patch(patch, array, types.intp, vectors), emit) if _is_buffer(array) else None
+
+
+@intrinsic
+def transposed(_: Any, square: Any) -> Any:
+    """The columns of a tuple of LANES vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows = cgutils.unpack_tuple(builder, arguments[0])
+        # Interleave within each four lanes, which every processor does cheaply; then swap ever larger parts.
+        for apart in (2, 1, 4, 8)[: LANES.bit_length() - 1]:
+            lanes = np.arange(LANES)
+            if apart < 4:
+                low = lanes // 4 * 4 + lanes % 4 // 2 + lanes % 2 * LANES
+            else:
+                low = np.where(lanes & apart, lanes - apart + LANES, lanes)
+            for row in (row for row in range(LANES) if not row & apart):
+                pair = rows[row], rows[row + apart]
+                rows[row], rows[row + apart] = (
+                    _shuffle(builder, *pair, (low + shift).tolist()) for shift in (0, max(apart, 2))
+                )
+        return context.make_tuple(builder, signature.return_type, rows)
+
+    return square(square), emit
+
+
 @intrinsic
 def atanh(_: Any, vectors: Any) -> Any:
-    """atanh(clip(r)) of a tuple of vectors, to within 1e-6. Their steps are interleaved, to hide their latency.
+    """atanh(clip(r)) of a tuple of vectors, to within 1e-6. Four at a time are interleaved, to hide latency.
 
     atanh(r) = ½·ln(a/b) with a = 1+r and b = 1−r. Scaling b by the power of two that brings it nearest
     to a leaves |s| ≤ 0.2 in atanh((a−b)/(a+b)), where four terms of the series suffice.
@@ -133,8 +249,13 @@ def atanh(_: Any, vectors: Any) -> Any:
     bits = ir.VectorType(_INDEX, LANES)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        every = cgutils.unpack_tuple(builder, arguments[0])
+        parts = [interleaved(builder, every[low : low + 4]) for low in range(0, len(every), 4)]
+        return context.make_tuple(builder, vectors, [z for part in parts for z in part])
+
+    def interleaved(builder: Any, r: list[Any]) -> list[Any]:
         def each(operation: Any, *operands: Any, **options: Any) -> list[Any]:
-            columns = [one if isinstance(one, list) else [constant(one)] * len(vectors) for one in operands]
+            columns = [one if isinstance(one, list) else [constant(one)] * len(r) for one in operands]
             return [operation(*row, **options) for row in zip(*columns, strict=True)]
 
         def constant(value: float) -> Any:
@@ -143,18 +264,17 @@ def atanh(_: Any, vectors: Any) -> Any:
         def bound(r: Any, limit: Any, side: str) -> Any:
             return builder.select(builder.fcmp_ordered(side, r, limit), r, limit)
 
-        r = cgutils.unpack_tuple(builder, arguments[0])
         r = each(bound, each(bound, r, float(CLIP), side="<"), -float(CLIP), side=">")
         a, b = each(builder.fadd, 1.0, r), each(builder.bitcast, each(builder.fsub, 1.0, r), typ=bits)
         exponent = each(builder.sub, each(builder.bitcast, a, typ=bits), b)
         exponent = each(builder.and_, each(builder.add, exponent, 1 << 22), -1 << 23)
         b = each(builder.bitcast, each(builder.add, b, exponent), typ=_VECTOR)
         s = each(builder.fdiv, each(builder.fsub, a, b), each(builder.fadd, a, b))
-        squares, fused, series = each(builder.fmul, s, s), _fused(builder), [constant(1 / 7)] * len(vectors)
+        squares, fused, series = each(builder.fmul, s, s), _fused(builder), [constant(1 / 7)] * len(r)
         for term in (5, 3, 1):
             series = each(fused, series, squares, 1 / term)
         whole = each(builder.fmul, each(builder.sitofp, exponent, typ=_VECTOR), float(np.log(2)) / 2**24)
-        return context.make_tuple(builder, vectors, each(fused, series, s, whole))
+        return each(fused, series, s, whole)
 
     return vectors(vectors), emit
 

@@ -3,17 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from cwas_dask.numerics.jit import kernel
-
 _NOISE = 1e-11  # on squared lengths, so about float32's precision on lengths
-
-
-@kernel
-def centred_lane(z: np.ndarray, lane: int, mean: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out` (subject, target) with one lane of `z` (subject, slot, lane), less `mean` (target)."""
-    for subject in range(len(out)):
-        for target in range(len(mean)):
-            out[subject, target] = z[subject, target, lane] - mean[target]
 
 
 def ritz_step(left: np.ndarray, right: np.ndarray, weights: sparse.csr_array) -> np.ndarray:
