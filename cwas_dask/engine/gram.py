@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cwas_dask.engine.holding import hold
 from cwas_dask.engine.plan import Need, stream_need
 from cwas_dask.engine.rates import typical_time
 from cwas_dask.engine.tiles import Scope, stream_tiles
@@ -51,13 +52,15 @@ class GramPass:
     def need(self, width: int) -> Need:
         _, slots = schedule(self._matrices, self.scope.bounds(width))
         work = Need(8 * self._size * STEP + 40 * sum(matrix.nnz for matrix in self._matrices))
-        return stream_need(self.scope, width, slots, LANES) + work + self.output
+        ring = Need(held=4 * padded(len(self.scope.subjects)) * slots)
+        return stream_need(self.scope, width, slots, LANES) + ring + work + self.output
 
     def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray:
         """(seed, operator, n + 2, n + 2), as `GramAccumulator` defines them."""
         accumulator = GramAccumulator(self._matrices, self.scope.bounds(width), len(seeds), len(self.scope.subjects))
         for tile in stream_tiles(self.scope, seeds, width, accumulator.slots, members=LANES):
             accumulator.add(tile.index, tile.z)
+        hold(tile.z)
         return accumulator.finish()
 
     def example(self, seeds: int) -> np.ndarray:

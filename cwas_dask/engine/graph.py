@@ -16,6 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from cwas_dask.engine.client import Resources
+from cwas_dask.engine.holding import holding
 from cwas_dask.engine.plan import Need, Plan, make_plan
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.keys import digest
@@ -168,7 +169,7 @@ class WholeWork:
 
 def run_block(work: Work | WholeWork, *inputs: Any) -> dict[str, np.ndarray]:
     """A block's outputs, by the names that `take_part` asks for."""
-    with one_thread():
+    with one_thread(), holding():
         return work.run(*inputs)
 
 

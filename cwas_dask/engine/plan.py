@@ -28,9 +28,10 @@ class Need:
 
     fixed: int = 0
     per_seed: int = 0
+    held: int = 0  # the part of `per_seed` that stays until the task ends
 
     def __add__(self, other: "Need") -> "Need":
-        return Need(self.fixed + other.fixed, self.per_seed + other.per_seed)
+        return Need(self.fixed + other.fixed, self.per_seed + other.per_seed, self.held + other.held)
 
 
 @dataclass(frozen=True)
@@ -62,14 +63,14 @@ def make_plan(
 ) -> Plan:
     """The widest tiles, and then the largest useful blocks, that fit. Blocks are whole panels of seeds.
 
-    `reducing(width)` is held while tiles stream, and `testing` after their buffers are freed.
+    `reducing(width)` is needed while tiles stream, and `testing` afterwards.
     """
     budget = (int(resources.memory * _USABLE_SHARE) - _IDLE_WORKER) // resources.threads
     threads = resources.workers * resources.threads
     panels = -(-seeds // LANES)
     size = max(_SMALL_BLOCK, min(_AMPLE_BLOCK, seeds / (2 * threads)), seeds / (threads * blocks_per_thread))
     wanted = min(panels, int(np.ceil(size / LANES)))
-    needs = {width: (reducing(width), testing) for width in _WIDTHS}
+    needs = {width: (need := reducing(width), testing + Need(per_seed=need.held)) for width in _WIDTHS}
 
     def fitting(width: int) -> int:
         return min(wanted, *((budget - need.fixed) // max(need.per_seed * LANES, 1) for need in needs[width]))
