@@ -15,6 +15,7 @@ from cwas_dask.cli import bwas, cohorts, demo, methods, plan, regions, results
 from cwas_dask.cli.study import with_groups
 from cwas_dask.errors import CwasWarning, InputError
 from cwas_dask.io.retry import redact
+from cwas_dask.spawning import import_ahead
 from cwas_dask.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -97,6 +98,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 on success, 2 on bad input, 1 when the system fails us and 130 on an interrupt."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that are not Unicode
+    given = {word.partition("=")[0] for word in sys.argv[1:]} if arguments is None else set()
+    if given & {"demo", "--phenotypes"} and not given & {"--scheduler", "--help"}:
+        import_ahead()
     try:
         with _messages():
             app(_repeat_paired(sys.argv[1:] if arguments is None else arguments), prog_name="cwas")

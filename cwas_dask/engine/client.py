@@ -1,9 +1,7 @@
 """Where tasks run: the active client, or a local cluster started for the occasion."""
 
 import logging
-import os
 import signal
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,6 +17,7 @@ from distributed.system import MEMORY_LIMIT
 from cwas_dask.errors import InputError, check_count, counted
 from cwas_dask.io.retry import redact
 from cwas_dask.io.workers import active_client, check_versions
+from cwas_dask.spawning import MALLOC, spawning_cleanly, start_method
 
 logger = logging.getLogger("cwas_dask")
 
@@ -26,8 +25,6 @@ _LOOPBACK = "127.0.0.1"
 _SHARE_OF_MACHINE = 0.75
 _LEAST_DEFAULT_MEMORY = 2 * 10**9
 _MOST_DEFAULT_MEMORY = 16 * 10**9
-# Dask has glibc return freed memory at once, so that each seed's temporaries are page-faulted in anew.
-_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
 
 
 @dataclass(frozen=True)
@@ -83,13 +80,14 @@ def scheduler_for(resources: Resources) -> Iterator[None]:
 @contextmanager
 def local_client(resources: Resources) -> Iterator[distributed.Client]:
     """Worker processes that listen on loopback only."""
-    environment = dask.config.get("distributed.nanny.pre-spawn-environ") | _MALLOC
+    environment = dask.config.get("distributed.nanny.pre-spawn-environ") | MALLOC
     settings = {
         "distributed.nanny.pre-spawn-environ": environment,
+        "distributed.worker.multiprocessing-method": start_method(),
         "distributed.worker.profile.enabled": False,
     }
     with (
-        _spawning_cleanly(),
+        spawning_cleanly(),
         dask.config.set(settings),
         distributed.LocalCluster(
             n_workers=resources.workers,
@@ -110,26 +108,6 @@ def local_client(resources: Resources) -> Iterator[distributed.Client]:
 def _ignore_interrupts() -> None:
     """An interrupt reaches the whole process group. The client then stops the workers, which print no tracebacks."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-@contextmanager
-def _spawning_cleanly() -> Iterator[None]:
-    """Keep workers from running the user's script again, and their settings out of its environment.
-
-    A spawned process imports `__main__` if it can find it. Ours need nothing from there, so hiding it
-    spares scripts the `if __name__ == "__main__"` guard.
-    """
-    main = vars(sys.modules["__main__"])
-    hidden: dict[str, Any] = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
-    main["__spec__"] = None
-    before = dict(os.environ)
-    try:
-        yield
-    finally:
-        main.update(hidden)
-        for name in os.environ.keys() - before.keys():
-            del os.environ[name]
-        os.environ.update(before)
 
 
 @contextmanager
