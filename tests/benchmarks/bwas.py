@@ -24,14 +24,10 @@ def main():
     with tempfile.TemporaryDirectory(dir=options.folder) as scratch:
         pd.DataFrame(support.phenotypes(SUBJECTS)).to_csv(f"{scratch}/table.csv")
         design = ["--phenotypes", f"{scratch}/table.csv", "--test", "group", "--covariates", "age + site"]
-        rate = measure.matmul_rate()
-        run = measure.cwas(
-            "bwas", store, *design, "--workers", options.workers, "--memory", "3GB", "--out", f"{scratch}/out"
-        )
-    rate = max(rate, measure.matmul_rate())
-    floor = SUBJECTS * FRAMES * len(space) ** 2 / rate / options.workers
-    print(f"{measure.hardware()}; {rate / 1e9:.0f} GFLOP/s a core; {len(space):,} nodes")
-    print(f"{run.seconds:.0f} s, {run.seconds / floor:.2f} × the floor of {floor:.0f} s, peak {run.peak / 1e9:.2f} GB")
+        words = ["--workers", options.workers, "--memory", "3GB", "--out", f"{scratch}/out"]
+        run = measure.cwas("bwas", store, *design, *words, cores=options.workers)
+    print(f"{measure.hardware()}; {len(space):,} nodes")
+    print(run.against(SUBJECTS * FRAMES * len(space) ** 2, options.workers))
 
 
 if __name__ == "__main__":

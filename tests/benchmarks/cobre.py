@@ -43,12 +43,9 @@ def main():
         def report(label, flops, method, store, table, *words, memory="3GB"):
             words += ("--components", 50, "--cache", f"{scratch}/{label.partition(',')[0]}") * (method == "skpcr")
             words += ("--phenotypes", table, "--covariates", "age + sex", "--out", f"{scratch}/{label}.out")
-            rate = measure.matmul_rate()
-            run = measure.cwas(method, store, *words, "--workers", options.workers, "--memory", memory)
-            rate = max(rate, measure.matmul_rate())  # a busy host must not flatter the ratio
-            floor = flops / rate / options.workers
-            against = f"{run.seconds / floor:.2f} × its floor of {floor:.0f} s at {rate / 1e9:.0f} GFLOP/s"
-            print(f"{label}: {run.seconds:.0f} s, {against}, peak {run.peak / 1e9:.2f} GB", flush=True)
+            words += ("--workers", options.workers, "--memory", memory)
+            run = measure.cwas(method, store, *words, cores=options.workers)
+            print(f"{label}: {run.against(flops, options.workers)}", flush=True)
 
         def seeds(count):
             first = mask & (mask.cumsum().reshape(mask.shape) <= count)

@@ -5,6 +5,7 @@ import platform
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ import threadpoolctl
 import cwas_dask as cw
 
 SHARED = Path(__file__).parents[3] / "shared"
+SIDE, SECONDS_BETWEEN_RATES = 2048, 4
 
 
 def parser(description, mask="gm_maskfile.nii.gz"):
@@ -37,9 +39,9 @@ def simulated(folder, mask, subjects, frames):
 
 def matmul_rate():
     """Flops per second of one core on a large float32 product: the best of ten."""
-    a, b, out = np.random.default_rng(0).standard_normal((3, 2048, 2048), np.float32)
+    a, b, out = np.random.default_rng(0).standard_normal((3, SIDE, SIDE), np.float32)
     with threadpoolctl.threadpool_limits(1):
-        return 2 * 2048**3 / min(timed(np.matmul, a, b, out) for _ in range(10))
+        return 2 * SIDE**3 / min(timed(np.matmul, a, b, out) for _ in range(10))
 
 
 def gram_flops(subjects, frames, nodes):
@@ -62,20 +64,52 @@ def hardware():
 class Measured:
     seconds: float
     peak: int  # the most resident bytes of any one process
+    rates: list  # flops per second of a core, from time to time during the run
+
+    def against(self, flops, cores):
+        """The time beside its floor, at the run's mean rate and at its best."""
+        mean, best = np.mean(self.rates), np.max(self.rates)
+        return (
+            f"{self.seconds:.0f} s, {self.seconds * cores * mean / flops:.2f} × its floor at the mean of "
+            f"{mean / 1e9:.0f} GFLOP/s and {self.seconds * cores * best / flops:.2f} × at the best of "
+            f"{best / 1e9:.0f}, peak {self.peak / 1e9:.2f} GB"
+        )
 
 
-def run(*command):
-    """Run a command to its end, sampling the memory of every process under it."""
-    started, peak = time.perf_counter(), 0
+def rates_while_stopped(processes, factors):
+    """Each core's matrix-product rate at this moment. A shared host's changes from one second to the next."""
+    try:
+        for each in processes:
+            with suppress(psutil.Error):
+                each.suspend()
+        with threadpoolctl.threadpool_limits(1), ThreadPoolExecutor(len(factors)) as pool:
+            return list(pool.map(lambda own: 2 * SIDE**3 / timed(np.matmul, *own), factors))
+    finally:
+        for each in processes:
+            with suppress(psutil.Error):
+                each.resume()
+
+
+def run(*command, cores=0):
+    """Run a command to its end, sampling the memory of every process under it.
+
+    With `cores`, it is stopped every few seconds, and its clock with it, to measure their rates.
+    """
+    factors = np.random.default_rng(0).standard_normal((cores, 3, SIDE, SIDE), np.float32)
+    started, peak, rates = time.perf_counter(), 0, []
     process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
     while True:
         with suppress(psutil.Error):
-            peak = max(peak, *(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
+            family = [process, *process.children(recursive=True)]
+            if (now := time.perf_counter()) - started > SECONDS_BETWEEN_RATES * len(rates) / max(cores, 1) and cores:
+                rates += rates_while_stopped(family, factors)
+                started += time.perf_counter() - now
+            peak = max(peak, *(each.memory_info().rss for each in family))
         with suppress(psutil.TimeoutExpired):
             if process.wait(0.2):
                 sys.exit(f"{command} failed")
-            return Measured(time.perf_counter() - started, peak)
+            return Measured(time.perf_counter() - started, peak, rates)
 
 
-def cwas(*arguments):
-    return run(sys.executable, "-m", "cwas_dask", *arguments)
+def cwas(*arguments, cores=0):
+    return run(sys.executable, "-m", "cwas_dask", *arguments, cores=cores)

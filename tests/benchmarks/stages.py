@@ -27,7 +27,7 @@ PLAIN_SEEDS = 96
 
 STAGES = {
     "read": ("cohort.py:read",),
-    "correlate and atanh": ("fisher.py:correlate", "fisher.py:pack_seeds"),
+    "correlate and atanh": ("correlation.py:correlate", "correlation.py:put"),
     "Laplacian and Gram": ("gram.py:add", "gram.py:finish"),
     "eigenvectors": ("components.py:_solve",),
     "permutations": ("nodewise.py:apply_test",),
