@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
+from scipy.sparse import csgraph
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from cwas_dask.numerics import minp
@@ -64,7 +65,7 @@ def test_gaps_take_the_mean_of_those_who_have_both_ends(seed, members, subjects,
 def test_gram_is_the_same_however_the_nodes_are_cut(seed, subjects, nodes, reach):
     rng = np.random.default_rng(seed)
     band = np.tril(np.triu(rng.random((nodes, nodes)) < 0.1), reach) * rng.standard_normal((nodes, nodes))
-    operators = [band + band.T, np.eye(nodes)]
+    operators = [band + band.T, np.eye(nodes), csgraph.laplacian(np.float64(band + band.T != 0))]
     bounds = sorted({0, nodes, *rng.integers(0, nodes, 9).tolist()})
     z = rng.standard_normal((padded(subjects) // LANES, 2, nodes, LANES), np.float32) + 1
     accumulator = GramAccumulator([sparse.csr_array(each) for each in operators], bounds, 2, subjects)
@@ -76,7 +77,8 @@ def test_gram_is_the_same_however_the_nodes_are_cut(seed, subjects, nodes, reach
     for index, grams in enumerate(accumulator.finish()):
         maps = np.float64(z[:, index]).swapaxes(1, 2).reshape(-1, nodes)[:subjects]
         rows = np.vstack([maps - maps.mean(axis=0), maps.mean(axis=0), np.ones(nodes)])
-        assert_allclose(grams, [rows @ weights @ rows.T for weights in operators], atol=2e-6 * nodes + 1e-5)
+        for gram, weights, size in zip(grams, operators, (1, 1, max(1, operators[2].max())), strict=True):
+            assert_allclose(gram / size, rows @ weights @ rows.T / size, atol=2e-6 * nodes + 1e-5)
 
 
 @given(seeds, st.integers(1, 6), st.integers(2, 80), st.sampled_from([0, 1, 6]))

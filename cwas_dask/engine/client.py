@@ -84,7 +84,11 @@ def local_client(resources: Resources) -> Iterator[distributed.Client]:
     settings = {
         "distributed.nanny.pre-spawn-environ": environment,
         "distributed.worker.multiprocessing-method": start_method(),
+        # No dashboard shows what these measure, and at their usual pace they take an eighth of a core.
         "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.system-monitor.interval": "5s",
+        "distributed.admin.system-monitor.gil.enabled": False,
     }
     with (
         spawning_cleanly(),

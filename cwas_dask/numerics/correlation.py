@@ -128,29 +128,24 @@ def _finish(products: np.ndarray, z: np.ndarray, low: int, high: int, slot: int,
     whole = size == TARGET_PANEL * LANES and start + size <= length and start % LANES == length % LANES == 0
     for seed in range(low, high):
         source = (seed - low) * _ROW
-        if whole and members > 1:
+        if members > 1:
             for lane in range(0, TARGET_PANEL, LANES):
-                stream(
-                    z,
-                    seed * length + start + lane * LANES,
-                    atanh(transposed(load_row(products, source + lane, TARGET_PANEL, LANES))),
-                )
-        elif whole:
-            for at in range(0, size, 4 * LANES):
-                stream(z, seed * length + start + at, atanh(load_row(products, source + at, LANES, 4)))
-        else:
-            for lane in range(0, TARGET_PANEL if members > 1 else 0, LANES):
-                store(
-                    products, spare + lane * LANES, transposed(load_row(products, source + lane, TARGET_PANEL, LANES))
-                )
-            unfinished = spare if members > 1 else source
-            for at in range(0, size, 4 * LANES):
-                store(products, spare + at, atanh(load_row(products, unfinished + at, LANES, 4)))
-            row, values, before = z.reshape(seeds, length)[seed], products[-1], min(size, length - start)
+                square = load_row(products, source + lane, TARGET_PANEL, LANES)
+                store(products, spare + lane * LANES, transposed(square))
+            source = spare
+        # More than three at a time would spill registers, and where the stack is unluckily aligned, double the time.
+        for at in range(0, size, 3 * LANES):
+            values = atanh(load_row(products, source + at, LANES, 3))
+            if whole:
+                stream(z, seed * length + start + at, values)
+            else:
+                store(products, spare + at, values)
+        if not whole:
+            row, before = z.reshape(seeds, length)[seed], min(size, length - start)
             for at in range(before):
-                row[np.uint64(start + at)] = values[at]
+                row[np.uint64(start + at)] = products[-1, at]
             for at in range(size - before):
-                row[at] = values[before + at]
+                row[at] = products[-1, before + at]
 
 
 def fill_gaps(z: np.ndarray, first: int, seed_gaps: np.ndarray, target_gaps: np.ndarray) -> None:

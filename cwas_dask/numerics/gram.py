@@ -5,6 +5,7 @@ reaches back far enough, terms are added once their neighbours are in, and no co
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,6 @@ from scipy import sparse
 from cwas_dask.numerics.jit import inlined, kernel
 from cwas_dask.numerics.simd import (
     LANES,
-    add,
     add_rows,
     aligned_zeros,
     fma,
@@ -35,7 +35,7 @@ EXTRA_ROWS = 2
 
 # Terms are summed in steps of this many nodes, counted from node 0, so that rounding is the same for any tiles.
 STEP = 128
-_TAPS = 7  # a node and its six neighbours; a loop of fixed length is unrolled and never mispredicted
+_TAPS = 6  # a voxel's neighbours; a loop of fixed length is unrolled and never mispredicted
 _PANEL = (STEP + 2) * LANES  # a group's values in a step; the excess keeps groups from falling on the same cache sets
 _PARTS, _PART = 7, STEP // 4  # a group's cache lines are fetched during this many patches, this many in each
 
@@ -55,23 +55,32 @@ def schedule(operators: Sequence[sparse.csr_array], bounds: Sequence[int]) -> tu
     return ready, (-(-int((bounds[1:] - needed_from[ready[:-1]]).max()) // 2) | 1) * 2
 
 
+class _Stencil(NamedTuple):
+    """An operator, as the kernels apply it to the ring."""
+
+    own: np.ndarray  # each node's weight on itself
+    offsets: np.ndarray  # of its neighbours (node, tap), padded with its own to a multiple of _TAPS
+    weights: np.ndarray
+    plain: bool  # whether they are all −1, as in the Laplacian, and so need not be read
+    sums: np.ndarray  # W·1
+    lines: np.ndarray  # the offsets of the cache lines that each step reads, with some repeated to fill up
+
+
 class GramAccumulator:
     """The Gram matrices of a block of seeds, one per operator."""
 
     def __init__(self, operators: Sequence[sparse.csr_array], bounds: Sequence[int], seeds: int, subjects: int) -> None:
         self._ready, self.slots = schedule(operators, bounds)
         self._subjects, size = subjects, padded(subjects + EXTRA_ROWS)
-        self._operators = [_taps(operator, self.slots) for operator in operators]
+        self._stencils = [_stencil(operator, self.slots) for operator in operators]
         self._left, self._right = aligned_zeros(2, size // LANES + 2, _PANEL)
         self._sums = aligned_zeros(seeds, len(operators), size, size)
 
     def add(self, tile: int, z: np.ndarray) -> None:
         """Take the ring `z` (group, seed, slot, member), where node v is in slot v modulo `slots`."""
         low, high = self._ready[tile : tile + 2]
-        for index, (offsets, weights, lines) in enumerate(self._operators):
-            _accumulate(
-                z, self._subjects, offsets, weights, lines, low, high, self._left, self._right, self._sums, index
-            )
+        for index, stencil in enumerate(self._stencils):
+            _accumulate(z, self._subjects, stencil, low, high, self._left, self._right, self._sums, index)
 
     def finish(self) -> np.ndarray:
         """The symmetric matrices (seed, operator, n + 2, n + 2)."""
@@ -79,27 +88,24 @@ class GramAccumulator:
         return self._sums[..., : self._subjects + EXTRA_ROWS, : self._subjects + EXTRA_ROWS]
 
 
-def _taps(operator: sparse.csr_array, slots: int) -> tuple[np.ndarray, ...]:
-    """Each node's ring offsets and weights (node, tap), padded with its own offset and 0 to a multiple of _TAPS.
-
-    Then the offsets of the cache lines that each step reads, with some repeated to fill up.
-    """
-    lengths = np.diff(operator.indptr)
-    used = np.arange(max(1, -(-lengths.max() // _TAPS)) * _TAPS) < lengths[:, None]
-    nodes, weights = np.indices(used.shape, np.int32)[0], np.zeros(used.shape, np.float32)
-    nodes[used], weights[used] = operator.indices, operator.data
-    offsets = nodes % slots * LANES
-    lines = [np.unique(offsets[low : low + STEP] // 16 * 16) for low in range(0, len(offsets), STEP)]
-    return offsets, weights, np.stack([np.resize(each, _PARTS * _PART) for each in lines])
+def _stencil(operator: sparse.csr_array, slots: int) -> _Stencil:
+    others = sparse.csr_array(operator - sparse.diags_array(operator.diagonal()))
+    lengths, sums = np.diff(others.indptr), operator.sum(axis=1).astype(np.float32)
+    used = np.arange(padded(lengths.max(), _TAPS)) < lengths[:, None]
+    plain = bool((others.data == -1).all())
+    nodes, weights = np.indices(used.shape, np.int32)[0], np.full(used.shape, -plain, np.float32)
+    nodes[used], weights[used] = others.indices, others.data
+    own = operator.diagonal() + plain * (~used).sum(axis=1)
+    read = np.column_stack([nodes, np.arange(len(nodes))]) % slots * LANES // 16 * 16
+    lines = [np.resize(np.unique(read[low : low + STEP]), _PARTS * _PART) for low in range(0, len(read), STEP)]
+    return _Stencil(own.astype(np.float32), nodes % slots * LANES, weights, plain, sums, np.stack(lines))
 
 
 @kernel
 def _accumulate(
     ring: np.ndarray,
     subjects: int,
-    offsets: np.ndarray,
-    weights: np.ndarray,
-    lines: np.ndarray,
+    stencil: _Stencil,
     low: int,
     high: int,
     left: np.ndarray,
@@ -113,11 +119,14 @@ def _accumulate(
     for seed in range(seeds):
         for start in range(low, high, STEP):
             count = min(STEP, high - start)
-            _pivots(ring, seed, subjects, offsets, weights, start, count, pivots)
+            _pivots(ring, seed, subjects, stencil, start, count, pivots)
             ahead, step = (seed, start // STEP + 1) if start + STEP < high else (seed + 1, low // STEP)
-            gram, row, wanted, turn = sums[seed, operator], ahead * slots * LANES, lines[step], 0
+            gram, row, wanted, turn = sums[seed, operator], ahead * slots * LANES, stencil.lines[step], 0
             for group in range(0, len(ring), 3):
-                _gather(ring, seed, group, offsets, weights, start, count, pivots, left, right)
+                if stencil.plain:  # a loop is compiled for each case
+                    _gather(ring, seed, group, stencil, True, start, count, pivots, left, right)
+                else:
+                    _gather(ring, seed, group, stencil, False, start, count, pivots, left, right)
             for extra in range(EXTRA_ROWS):
                 group, lane = divmod(subjects + extra, LANES)
                 for node in range(count):
@@ -134,25 +143,25 @@ def _pivots(
     ring: np.ndarray,
     seed: int,
     subjects: int,
-    offsets: np.ndarray,
-    weights: np.ndarray,
+    stencil: _Stencil,
     start: int,
     count: int,
     out: np.ndarray,
 ) -> None:
     """The two extra rows at `count` nodes, and then W times them. Until the end, the mean is the first group's."""
-    slots, taps, flat = ring.shape[2], offsets.shape[1], offsets.reshape(offsets.size)
+    slots, taps, offsets = ring.shape[2], stencil.offsets.shape[1], stencil.offsets.reshape(stencil.offsets.size)
     shares = np.zeros(LANES, np.float32)
     shares[:subjects] = 1 / min(subjects, LANES)
-    row, share, slot = seed * slots * LANES, load(shares, 0), start % slots
+    row, share, slot, tap = seed * slots * LANES, load(shares, 0), start % slots, start * taps
+    out[1], out[3, :count] = 1, stencil.sums[start : start + count]
     for node in range(count):
-        weighted = ones = splat(0)
-        for first in range((start + node) * taps, (start + node + 1) * taps, _TAPS):
-            for tap in range(first, first + _TAPS):
-                weighted = fma(spread(weights, tap), load(ring, row + flat[np.uint64(tap)]), weighted)
-                ones = add(spread(weights, tap), ones)
-        out[0, node], out[1, node] = total(multiply(load(ring, row + slot * LANES), share)), 1
-        out[2, node], out[3, node] = total(multiply(weighted, share)), total(ones) / LANES
+        own = load(ring, row + slot * LANES)
+        weighted = multiply(spread(stencil.own, start + node), own)
+        while tap < (start + node + 1) * taps:
+            for _ in range(_TAPS):
+                weighted = fma(spread(stencil.weights, tap), load(ring, row + offsets[np.uint64(tap)]), weighted)
+                tap += 1
+        out[0, node], out[2, node] = total(multiply(own, share)), total(multiply(weighted, share))
         slot = slot + 1 if slot + 1 < slots else 0
 
 
@@ -161,8 +170,8 @@ def _gather(
     ring: np.ndarray,
     seed: int,
     group: int,
-    offsets: np.ndarray,
-    weights: np.ndarray,
+    stencil: _Stencil,
+    plain: bool,
     start: int,
     count: int,
     pivots: np.ndarray,
@@ -171,25 +180,28 @@ def _gather(
 ) -> None:
     """Fill three groups of `left` with centred z, and of `right` with W times it. Rows past the subjects are spare."""
     groups, seeds, slots, _ = ring.shape
-    taps, flat, minus, length = offsets.shape[1], offsets.reshape(offsets.size), splat(-1), slots * LANES
+    taps, offsets = stencil.offsets.shape[1], stencil.offsets.reshape(stencil.offsets.size)
+    diagonal, weights, minus, length = stencil.own, stencil.weights, splat(-1), slots * LANES
     r0 = (group * seeds + seed) * length
     r1 = (min(group + 1, groups - 1) * seeds + seed) * length
     r2 = (min(group + 2, groups - 1) * seeds + seed) * length
     slot, tap = start % slots * LANES, start * taps
     for node in range(count):
-        y0 = y1 = y2 = multiply(spread(pivots, 2 * STEP + node), minus)
+        z0, z1, z2 = load(ring, r0 + slot), load(ring, r1 + slot), load(ring, r2 + slot)
+        own, centre = spread(diagonal, start + node), multiply(spread(pivots, 2 * STEP + node), minus)
+        y0, y1, y2 = fma(own, z0, centre), fma(own, z1, centre), fma(own, z2, centre)
         while tap < (start + node + 1) * taps:
             for _ in range(_TAPS):
-                weight, at = spread(weights, tap), flat[np.uint64(tap)]
+                weight, at = minus if plain else spread(weights, tap), offsets[np.uint64(tap)]
                 y0, y1 = fma(weight, load(ring, r0 + at), y0), fma(weight, load(ring, r1 + at), y1)
                 y2, tap = fma(weight, load(ring, r2 + at), y2), tap + 1
         at, pivot = group * _PANEL + node * LANES, spread(pivots, node)
         store(right, at, y0)
         store(right, at + _PANEL, y1)
         store(right, at + 2 * _PANEL, y2)
-        store(left, at, fma(pivot, minus, load(ring, r0 + slot)))
-        store(left, at + _PANEL, fma(pivot, minus, load(ring, r1 + slot)))
-        store(left, at + 2 * _PANEL, fma(pivot, minus, load(ring, r2 + slot)))
+        store(left, at, fma(pivot, minus, z0))
+        store(left, at + _PANEL, fma(pivot, minus, z1))
+        store(left, at + 2 * _PANEL, fma(pivot, minus, z2))
         slot = slot + LANES if slot + LANES < length else 0
 
 

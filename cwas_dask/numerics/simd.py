@@ -241,7 +241,7 @@ def transposed(_: Any, square: Any) -> Any:
 
 @intrinsic
 def atanh(_: Any, vectors: Any) -> Any:
-    """atanh(clip(r)) of a tuple of vectors, to within 1e-6. Four at a time are interleaved, to hide latency.
+    """atanh(clip(r)) of a tuple of vectors, to within 1e-6. Their steps are interleaved, to hide their latency.
 
     atanh(r) = ½·ln(a/b) with a = 1+r and b = 1−r. Scaling b by the power of two that brings it nearest
     to a leaves |s| ≤ 0.2 in atanh((a−b)/(a+b)), where four terms of the series suffice.
@@ -249,11 +249,8 @@ def atanh(_: Any, vectors: Any) -> Any:
     bits = ir.VectorType(_INDEX, LANES)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        every = cgutils.unpack_tuple(builder, arguments[0])
-        parts = [interleaved(builder, every[low : low + 4]) for low in range(0, len(every), 4)]
-        return context.make_tuple(builder, vectors, [z for part in parts for z in part])
+        r = cgutils.unpack_tuple(builder, arguments[0])
 
-    def interleaved(builder: Any, r: list[Any]) -> list[Any]:
         def each(operation: Any, *operands: Any, **options: Any) -> list[Any]:
             columns = [one if isinstance(one, list) else [constant(one)] * len(r) for one in operands]
             return [operation(*row, **options) for row in zip(*columns, strict=True)]
@@ -274,7 +271,7 @@ def atanh(_: Any, vectors: Any) -> Any:
         for term in (5, 3, 1):
             series = each(fused, series, squares, 1 / term)
         whole = each(builder.fmul, each(builder.sitofp, exponent, typ=_VECTOR), float(np.log(2)) / 2**24)
-        return each(fused, series, s, whole)
+        return context.make_tuple(builder, vectors, each(fused, series, s, whole))
 
     return vectors(vectors), emit
 

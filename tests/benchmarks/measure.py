@@ -106,7 +106,7 @@ def run(*command, cores=0):
                 started += time.perf_counter() - now
             peak = max(peak, *(each.memory_info().rss for each in family))
         with suppress(psutil.TimeoutExpired):
-            if process.wait(0.2):
+            if process.wait(0.5):
                 sys.exit(f"{command} failed")
             return Measured(time.perf_counter() - started, peak, rates)
 
