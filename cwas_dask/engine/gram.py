@@ -51,7 +51,7 @@ class GramPass:
 
     def need(self, width: int) -> Need:
         _, slots = schedule(self._matrices, self.scope.bounds(width))
-        work = Need(8 * self._size * STEP + 40 * sum(matrix.nnz for matrix in self._matrices))
+        work = Need(4 * (self._size + 6 * LANES) * STEP + 40 * sum(matrix.nnz for matrix in self._matrices))
         ring = Need(held=4 * padded(len(self.scope.subjects)) * slots)
         return stream_need(self.scope, width, slots, LANES) + ring + work + self.output
 

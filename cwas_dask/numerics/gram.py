@@ -38,6 +38,9 @@ STEP = 128
 _TAPS = 6  # a voxel's neighbours; a loop of fixed length is unrolled and never mispredicted
 _PANEL = (STEP + 2) * LANES  # a group's values in a step; the excess keeps groups from falling on the same cache sets
 _PARTS, _PART = 7, STEP // 4  # a group's cache lines are fetched during this many patches, this many in each
+_AHEAD = 9  # groups are fetched no further ahead, or they would push the operands out of the cache
+
+_Steps = tuple[tuple[int, int], tuple[int, int]]  # the seed and index of this step, and of the next
 
 
 def schedule(operators: Sequence[sparse.csr_array], bounds: Sequence[int]) -> tuple[np.ndarray, int]:
@@ -73,7 +76,7 @@ class GramAccumulator:
         self._ready, self.slots = schedule(operators, bounds)
         self._subjects, size = subjects, padded(subjects + EXTRA_ROWS)
         self._stencils = [_stencil(operator, self.slots) for operator in operators]
-        self._left, self._right = aligned_zeros(2, size // LANES + 2, _PANEL)
+        self._left, self._right = aligned_zeros(size // LANES + 2, _PANEL), aligned_zeros(3, _PANEL)
         self._sums = aligned_zeros(seeds, len(operators), size, size)
 
     def add(self, tile: int, z: np.ndarray) -> None:
@@ -113,29 +116,33 @@ def _accumulate(
     sums: np.ndarray,
     operator: int,
 ) -> None:
-    """Add the terms of nodes `low:high`. While one step is multiplied, the next one's part of the ring is fetched."""
-    _, seeds, slots, _ = ring.shape
-    pivots, size = np.empty((4, STEP), np.float32), subjects + EXTRA_ROWS
+    """Add the terms of nodes `low:high`.
+
+    A step goes from its last groups to its first, so each three are multiplied while they are in the nearest cache.
+    """
+    groups, seeds = ring.shape[:2]
+    pivots, size, turn = np.empty((4, STEP), np.float32), subjects + EXTRA_ROWS, 0
     for seed in range(seeds):
         for start in range(low, high, STEP):
             count = min(STEP, high - start)
             _pivots(ring, seed, subjects, stencil, start, count, pivots)
-            ahead, step = (seed, start // STEP + 1) if start + STEP < high else (seed + 1, low // STEP)
-            gram, row, wanted, turn = sums[seed, operator], ahead * slots * LANES, stencil.lines[step], 0
-            for group in range(0, len(ring), 3):
+            following = (seed, start // STEP + 1) if start + STEP < high else (seed + 1, low // STEP)
+            gram, steps = sums[seed, operator], ((seed, start // STEP), following)
+            for group in range((size - 1) // (3 * LANES) * 3, -1, -3):
                 if stencil.plain:  # a loop is compiled for each case
                     _gather(ring, seed, group, stencil, True, start, count, pivots, left, right)
                 else:
                     _gather(ring, seed, group, stencil, False, start, count, pivots, left, right)
-            for extra in range(EXTRA_ROWS):
-                group, lane = divmod(subjects + extra, LANES)
-                for node in range(count):
-                    left[group, node * LANES + lane] = pivots[extra, node]
-                    right[group, node * LANES + lane] = pivots[2 + extra, node]
-            if count < STEP:
-                left[:, count * LANES :] = right[:, count * LANES :] = 0
-            for band in range(0, size, 3 * LANES):
-                turn = _multiply(left, right[band // LANES :], band, size, gram, ring, row, wanted, turn)
+                for extra in range(EXTRA_ROWS):
+                    own, lane = divmod(subjects + extra, LANES)
+                    for node in range(count if group <= own < group + 3 else 0):
+                        left[own, node * LANES + lane] = pivots[extra, node]
+                        right[own - group, node * LANES + lane] = pivots[2 + extra, node]
+                if count < STEP:
+                    left[group : group + 3, count * LANES :] = right[:, count * LANES :] = 0
+                turns = max(turn, (groups - group) * _PARTS), (groups - group + min(_AHEAD, groups)) * _PARTS - 1
+                turn = _multiply(left, right, group * LANES, size, gram, ring, stencil.lines, steps, turns)
+            turn -= groups * _PARTS
 
 
 @kernel
@@ -148,11 +155,12 @@ def _pivots(
     count: int,
     out: np.ndarray,
 ) -> None:
-    """The two extra rows at `count` nodes, and then W times them. Until the end, the mean is the first group's."""
+    """The two extra rows at `count` nodes, and then W times them. Until the end, the mean is one group's."""
     slots, taps, offsets = ring.shape[2], stencil.offsets.shape[1], stencil.offsets.reshape(stencil.offsets.size)
     shares = np.zeros(LANES, np.float32)
     shares[:subjects] = 1 / min(subjects, LANES)
-    row, share, slot, tap = seed * slots * LANES, load(shares, 0), start % slots, start * taps
+    group = max(subjects // LANES - 1, 0)  # the last full one, which is fetched first
+    row, share, slot, tap = (group * ring.shape[1] + seed) * slots * LANES, load(shares, 0), start % slots, start * taps
     out[1], out[3, :count] = 1, stencil.sums[start : start + count]
     for node in range(count):
         own = load(ring, row + slot * LANES)
@@ -178,11 +186,11 @@ def _gather(
     left: np.ndarray,
     right: np.ndarray,
 ) -> None:
-    """Fill three groups of `left` with centred z, and of `right` with W times it. Rows past the subjects are spare."""
+    """Fill three groups of `left` with centred z, and `right` with W times them. Rows past the subjects are spare."""
     groups, seeds, slots, _ = ring.shape
     taps, offsets = stencil.offsets.shape[1], stencil.offsets.reshape(stencil.offsets.size)
     diagonal, weights, minus, length = stencil.own, stencil.weights, splat(-1), slots * LANES
-    r0 = (group * seeds + seed) * length
+    r0 = (min(group, groups - 1) * seeds + seed) * length
     r1 = (min(group + 1, groups - 1) * seeds + seed) * length
     r2 = (min(group + 2, groups - 1) * seeds + seed) * length
     slot, tap = start % slots * LANES, start * taps
@@ -196,9 +204,9 @@ def _gather(
                 y0, y1 = fma(weight, load(ring, r0 + at), y0), fma(weight, load(ring, r1 + at), y1)
                 y2, tap = fma(weight, load(ring, r2 + at), y2), tap + 1
         at, pivot = group * _PANEL + node * LANES, spread(pivots, node)
-        store(right, at, y0)
-        store(right, at + _PANEL, y1)
-        store(right, at + 2 * _PANEL, y2)
+        store(right, node * LANES, y0)
+        store(right, node * LANES + _PANEL, y1)
+        store(right, node * LANES + 2 * _PANEL, y2)
         store(left, at, fma(pivot, minus, z0))
         store(left, at + _PANEL, fma(pivot, minus, z1))
         store(left, at + 2 * _PANEL, fma(pivot, minus, z2))
@@ -213,41 +221,50 @@ def _multiply(
     size: int,
     gram: np.ndarray,
     ring: np.ndarray,
-    row: int,
     lines: np.ndarray,
-    turn: int,
+    steps: _Steps,
+    turns: tuple[int, int],
 ) -> int:
     """Add leftᵀ·right to the lower triangle's columns from `band` on: in patches of 4 rows by 3 groups.
 
     By the diagonal, they are 8 rows by 1 group.
-    Each patch is a `turn` to fetch some of the `lines`, in a `row` of the ring's groups. Returns the next turn.
+    Each patch takes one of the `turns`, first to last, to fetch some of the ring. Returns the next turn.
     """
-    width, groups, apart = len(gram), len(ring), ring.size // len(ring)
+    width, (turn, last), offsets = len(gram), turns, lines.reshape(lines.size)
     for top in range(band, min(band + 2 * LANES, size), 8):
         for side in range(band, top + 1, LANES):
             here, there, narrow = top // LANES * _PANEL + top % LANES, (side - band) // LANES * _PANEL, zeros(8, 1)
-            ahead, line = row + min(turn // _PARTS, groups - 1) * apart, turn % _PARTS * _PART
+            ahead, line = _wanted(turn, ring, steps)
             for part in range(_PART):
-                prefetch(ring, ahead + lines[np.uint64(line + part)])
+                prefetch(ring, ahead + offsets[np.uint64(line + part)])
                 for step in range(STEP // _PART):
                     at = (part * (STEP // _PART) + step) * LANES
                     narrow = outer(narrow, left, here + at, (load(right, there + at),))
             add_rows(gram, top * width + side, width, narrow)
-            turn += 1
+            turn = min(turn + 1, last)
     for top in range(band + 2 * LANES, size, 4):
         here, wide = top // LANES * _PANEL + top % LANES, zeros(4, 3)
         for below in range(4):
-            prefetch(gram, (top + 4 + below) * width + band)
-            prefetch(gram, (top + 4 + below) * width + band + 3 * LANES - 1)
-        ahead, line = row + min(turn // _PARTS, groups - 1) * apart, turn % _PARTS * _PART
+            for column in range(band, band + 3 * LANES, 16):
+                prefetch(gram, (top + 4 + below) * width + column)
+        ahead, line = _wanted(turn, ring, steps)
         for part in range(_PART):
-            prefetch(ring, ahead + lines[np.uint64(line + part)])
+            prefetch(ring, ahead + offsets[np.uint64(line + part)])
             for step in range(STEP // _PART):
                 at = (part * (STEP // _PART) + step) * LANES
                 wide = outer(wide, left, here + at, load_row(right, at, _PANEL, 3))
         add_rows(gram, top * width + band, width, wide)
-        turn += 1
+        turn = min(turn + 1, last)
     return turn
+
+
+@inlined
+def _wanted(turn: int, ring: np.ndarray, steps: _Steps) -> tuple[int, int]:
+    """The row of the ring that a turn fetches from, and its first among the stencil's lines."""
+    (groups, seeds, slots, _), place = ring.shape, turn // _PARTS
+    seed, step = steps[0] if place < groups else steps[1]
+    group = (groups if place < groups else 2 * groups) - 1 - place
+    return (group * seeds + seed) * slots * LANES, (step * _PARTS + turn % _PARTS) * _PART
 
 
 @kernel
