@@ -21,7 +21,7 @@ def leading_eigenpairs(matrix: np.ndarray, count: int, noise: float) -> tuple[np
     if size > 2 and scale:
         scaled = (matrix / scale).astype(np.float32 if size >= _SINGLE_FROM else np.float64, copy=False)
         reduce, restore = scipy.linalg.get_lapack_funcs(("sytrd", "ormqr"), (scaled,))
-        reflectors, diagonal, beside, factors, _ = reduce(scaled.T, lower=1, lwork=8 * size, overwrite_a=1)
+        reflectors, diagonal, beside, factors, _ = reduce(scaled.T, lower=1, lwork=16 * size, overwrite_a=1)
         diagonal, beside = diagonal.astype(np.float64), beside.astype(np.float64)
         norm = np.abs(diagonal).max() + 2 * np.abs(beside).max()
         values = _bisect(diagonal / norm, beside / norm, -(-(count + 1) // 8) * 8)
