@@ -1,5 +1,6 @@
 import pickle
 import re
+import weakref
 
 import dask
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cwas_dask as cw
 from cwas_dask.cohort.cohort import Store, store_of
+from cwas_dask.engine import gram
 from cwas_dask.engine.gram import GramPass
 from cwas_dask.engine.shelf import Shelf
 from cwas_dask.engine.tiles import Scope
@@ -69,6 +71,20 @@ def test_gram_does_not_depend_on_the_tiles(study, width):
     weights = definitions.laplacian(definitions.grid_adjacency(study.mask))
     z = definitions.fisher_z(study.series)
     assert_allclose(grams[:, 0, :24, :24], [definitions.gram(z[:, seed], weights) for seed in seeds], atol=2e-4)
+
+
+def test_the_ring_is_freed_when_its_task_ends(study, monkeypatch):
+    rings, hold = [], gram.hold
+
+    def watching(ring):
+        assert all(earlier() is None for earlier in rings)
+        rings.append(weakref.ref(ring.base))
+        hold(ring)
+
+    monkeypatch.setattr(gram, "hold", watching)
+    cw.skpcr(study.cohort, study.design, permutations=19, cache=False, workers=2).p.compute()
+    assert len(rings) > 1
+    assert rings[-1]() is None
 
 
 def test_too_little_memory_is_refused_with_the_least_that_works(study):

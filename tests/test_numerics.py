@@ -1,6 +1,10 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
@@ -62,6 +66,8 @@ def test_gaps_take_the_mean_of_those_who_have_both_ends(seed, members, subjects,
 
 
 @given(seeds, st.integers(2, 160), st.integers(2, 400), st.integers(0, 70))
+@example(0, 3 * LANES - 1, 130, 9)  # the two extra rows fall in different bands
+@example(0, 3 * LANES, 130, 9)  # they have a band to themselves
 def test_gram_is_the_same_however_the_nodes_are_cut(seed, subjects, nodes, reach):
     rng = np.random.default_rng(seed)
     band = np.tril(np.triu(rng.random((nodes, nodes)) < 0.1), reach) * rng.standard_normal((nodes, nodes))
@@ -79,6 +85,19 @@ def test_gram_is_the_same_however_the_nodes_are_cut(seed, subjects, nodes, reach
         rows = np.vstack([maps - maps.mean(axis=0), maps.mean(axis=0), np.ones(nodes)])
         for gram, weights, size in zip(grams, operators, (1, 1, max(1, operators[2].max())), strict=True):
             assert_allclose(gram / size, rows @ weights @ rows.T / size, atol=2e-6 * nodes + 1e-5)
+
+
+def test_kernels_with_the_vectors_of_other_processors(tmp_path):
+    script = f"""
+import sys, unittest.mock, pytest
+with unittest.mock.patch("llvmlite.binding.get_host_cpu_features", return_value={{"avx512f": {LANES == 8}}}):
+    from cwas_dask.numerics import simd
+assert simd.LANES != {LANES}
+sys.exit(pytest.main([{__file__!r}, "-k", "fills_its_slots or nodes_are_cut or both_ends"]))
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 @given(seeds, st.integers(1, 6), st.integers(2, 80), st.sampled_from([0, 1, 6]))

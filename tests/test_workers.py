@@ -1,7 +1,10 @@
 """On real worker processes."""
 
+import os
+import signal
 import subprocess
 import sys
+import time
 
 import dask
 import psutil
@@ -56,9 +59,34 @@ def test_default_cluster_with_a_tight_budget(study, expected, tmp_path):
     assert_same(xr.open_zarr(tmp_path / "result.zarr"), expected)
 
 
+def test_workers_start_where_no_socket_can_be_made(study, expected, tmp_path):
+    (deep := tmp_path / ("long" * 30)).mkdir()
+    options = ["--permutations", 199, "--workers", 1, "--out", tmp_path / "out"]
+    done = support.command("skpcr", study.store, *study.arguments, *options, env=os.environ | {"TMPDIR": str(deep)})
+    assert done.returncode == 0, done.stderr
+    assert_same(xr.open_zarr(tmp_path / "out/result.zarr"), expected)
+
+
+def test_an_interrupt_ends_every_process_quietly(study, tmp_path):
+    options = ["--permutations", 50_000, "--workers", 1, "--no-cache", "--out", tmp_path]
+    words = [sys.executable, "-m", "cwas_dask", "skpcr", study.store, *study.arguments, *options]
+    with psutil.Popen(list(map(str, words)), stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        while not any(tmp_path.glob(".work/*/*")):
+            assert process.poll() is None, process.stderr.read()
+            time.sleep(0.02)
+        children = process.children(recursive=True)
+        os.killpg(process.pid, signal.SIGINT)
+        messages = process.communicate(timeout=120)[1]  # the pipe stays open while any of them lives
+    assert process.returncode == 130
+    assert "Traceback" not in messages
+    assert children
+    assert all(each.status() == psutil.STATUS_ZOMBIE for each in psutil.wait_procs(children, 5)[1])
+
+
 def test_a_script_needs_no_main_guard(study, expected, tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, sys\n"
+        "import sklearn\n"  # it sets a variable of its own, and the report's pictures import it
         "import cwas_dask as cw\n"
         "print('ran')\n"
         "design = cw.Design(sys.argv[2], test='group', covariates='age')\n"

@@ -34,6 +34,11 @@ class Model:
             warn(f"{parametric} take no account of the strata. Add C({name}) to the covariates.")
 
     @property
+    def related(self) -> bool:
+        """Whether subjects come in families or blocks, and so are not independent."""
+        return bool(self.record["exchangeability"].keys() - {"strata"})
+
+    @property
     def residual_dof(self) -> int:
         """What is left after the covariates and the widest phenotype."""
         return len(self.subjects) - self.basis.shape[1] - max(y.shape[1] for y in self.phenotypes.values())

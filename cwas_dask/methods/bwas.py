@@ -129,7 +129,7 @@ def bwas(
                 f"{model.record['table']}: {name!r} has several columns, and bwas tests one slope. Compare two levels."
             )
     draws = Draws.checked(model, permutations, random_state) if check_count("permutations", permutations, 0) else None
-    if model.record["exchangeability"].keys() - {"strata"}:
+    if model.related:
         assumption = "Random-field inference assumes independent subjects. With families or blocks,"
         if not draws:
             raise InputError(f"{assumption} give --permutations.")

@@ -175,7 +175,7 @@ def glm(
         raise InputError("There is nothing to test. Give --phenotypes and --test, or a --baseline cohort.")
     else:
         study, before = set_up(cohort, design, permutations, random_state, parcels, resources), None
-    if study.draws.model.record["exchangeability"].keys() - {"strata"}:
+    if study.draws.model.related:
         warn("p and p_fdr assume independent subjects. With families or blocks, rely on p_fwe_peak and p_omnibus.")
     study.draws.model.warn_of_unmodelled_strata("p and p_fdr")
     source, seeds = EdgePass(study.scope, study.parcellations, True, before), _seeds(study, seed, seed_mask)

@@ -12,7 +12,7 @@ from tests import support
 from tests.benchmarks import measure
 
 SUBJECTS, FRAMES, MANY_SUBJECTS = 130, 150, 1000
-SOME_SEEDS, BAND = 768, (0.01, 0.1)
+SOME_SEEDS, AN_EIGHTH, BAND = 768, 2304, (0.01, 0.1)
 CASES = ("skpcr", "twenty", "band", "mdmr", "aspu", "thousand")
 
 
@@ -74,8 +74,8 @@ def main():
             report("aSPU", flops, "aspu", store, table, "--test", "diagnosis", *seeds(SOME_SEEDS))
         if "thousand" in options.only:
             large = noise_store(options.folder, image, MANY_SUBJECTS)
-            flops = measure.gram_flops(MANY_SUBJECTS, FRAMES, nodes) * SOME_SEEDS
-            words = *noise_table(MANY_SUBJECTS), *seeds(SOME_SEEDS)
+            flops = measure.gram_flops(MANY_SUBJECTS, FRAMES, nodes) * AN_EIGHTH
+            words = *noise_table(MANY_SUBJECTS), *seeds(AN_EIGHTH)
             report("1,000 subjects", flops, "skpcr", large, *words, memory="5GB")
 
 

@@ -2,6 +2,7 @@
 
 import tempfile
 
+from cwas_dask.cohort.cohort import store_of
 from tests import support
 from tests.benchmarks import measure
 from tests.benchmarks.scale import noise_cohort
@@ -14,8 +15,7 @@ def main():
     options = measure.parser(__doc__).parse_args()
     print(measure.hardware())
     for subjects, nodes, permutations in SIZES[:1] + SIZES:  # the first run compiles
-        noise_cohort(options.folder, subjects, nodes, FRAMES, "volume")
-        store = options.folder / f"noise-{subjects}x{nodes}x{FRAMES}.zarr"
+        store = store_of(noise_cohort(options.folder, subjects, nodes, FRAMES, "volume")).location.url
         with tempfile.TemporaryDirectory(dir=options.folder) as scratch:
             support.phenotypes(subjects).to_csv(f"{scratch}/table.csv")
             words = ["--phenotypes", f"{scratch}/table.csv", "--test", "score", "--components", 50, "--no-cache"]

@@ -43,6 +43,7 @@ def our_stages(store, seeds=None):
     result = cw.skpcr(cohort, design, components=COMPONENTS, cache=False, workers=2, **options)
     work = next(iter(work_of(result.p.data.dask).values()))
     run_block(Work(work.job, work.plan, work.seeds[:2]))  # compile
+    np.ones(work.plan.peak, np.uint8)  # map the pages, as the block before would have
     with cProfile.Profile() as profile:
         run_block(work)
     stats = pstats.Stats(profile).stats
