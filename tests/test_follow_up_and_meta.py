@@ -109,4 +109,6 @@ def test_meta_warns_of_shared_ids_and_of_different_columns(study, tmp_path):
     other = support.volume_cohort(tmp_path, support.noise(24, study.mask.sum(), seed=7), study.mask)
     sites = [cw.mdmr(study.cohort, study.design), cw.mdmr(other, cw.Design(study.table, test="age"))]
     with pytest.warns(cw.CwasWarning, match="share 24 subject ids"), pytest.warns(match="'group', 'age'"):
-        cw.meta(sites)
+        both = cw.meta(sites)
+    with pytest.warns(cw.CwasWarning, match="share 24 subject ids"):
+        cw.meta([both, sites[0]])

@@ -113,6 +113,25 @@ def test_flat_folders_and_globs(find, names, pattern, expected):
     assert subjects(find(names, pattern)) == expected
 
 
+@pytest.mark.parametrize(
+    ("names", "pattern"),
+    [
+        (["NYU/51/rest.nii", "NYU/52/rest.nii", "UM/61/rest.nii"], "*/*/rest.nii"),
+        (["NYU/51_rest.nii", "NYU/52_rest.nii", "UM/61_rest.nii"], "*/*.nii"),
+        (["NYU/sub-01_bold.nii", "NYU/sub-02_bold.nii", "UM/sub-01_bold.nii"], "*/*.nii"),
+    ],
+)
+def test_people_who_would_be_joined_are_pointed_out(find, names, pattern):
+    with pytest.warns(cw.CwasWarning, match="1 subject joined from files that may be of different people"):
+        find(names, pattern)
+
+
+@pytest.mark.filterwarnings("error")
+def test_runs_sessions_and_hemispheres_are_joined_without_doubt(find):
+    names = [f"{who}/session_{at}/rest_1/{side}.masked.mgz" for who in "ab" for at in "12" for side in ("lh", "rh")]
+    assert subjects(find(names, "*/*/*/*.mgz")) == ["a", "a", "b", "b"]
+
+
 def test_nothing_found(find):
     with refused("no scans found"):
         find(["notes.docx"])

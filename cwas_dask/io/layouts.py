@@ -20,8 +20,9 @@ _HCP = re.compile(r"(?P<id>[^/]+)/MNINonLinear/Results/(?P<scan>rfMRI_(?P<ses>RE
 _BIOBANK = re.compile(r"(?P<id>[^/]+)/fMRI/rfMRI\.ica/(?P<variant>(reg_standard/)?filtered_func_data[^/]*)$")
 _BIOBANK_VISIT = re.compile(r"([0-9]+)_20227_([0-9])_[0-9]")
 _RUN_TAG = re.compile(r"[._-]run[_-]?[0-9]+", re.IGNORECASE)
+_REPEAT_TAG = re.compile(r"(?<![a-z])(run|ses|session|rest)[_-]?[0-9]+", re.IGNORECASE)
 _NOT_A_SCAN = re.compile(
-    r"^\.|mask|confound|readme|participants|phenotyp|demograph|^scans\.|^subjects\.|\.(surf|label|shape)\.gii$"
+    r"^\.|mask(?!ed)|confound|readme|participants|phenotyp|demograph|^scans\.|^subjects\.|\.(surf|label|shape)\.gii$"
     r"|\.[dp](scalar|label|conn)\.nii$|_(boldref|sbref|sbref_dc|dseg|probseg|T1w|T2w|events|motion|outliers|design)\.",
     re.IGNORECASE,
 )
@@ -90,7 +91,24 @@ def find_in_files(source: Location, files: Sequence[Location], filters: Mapping[
         warn(f"{source}: no matching scan for {counted(len(lost), 'subject')}, left out: {listing(sorted(lost), 20)}.")
     if len({(scan.subject, scan.tags.get("ses")) for scan in chosen}) > len(set(names)):
         logger.info(f"{source}: each subject's sessions are joined. To take one, pass --filter ses=NAME.")
-    return [Run(subject, (scan.file,)) for subject, scan in zip(subjects, chosen, strict=True)]
+    runs = [Run(subject, (scan.file,)) for subject, scan in zip(subjects, chosen, strict=True)]
+    _warn_of_doubtful_joins(source, runs, named=all(names))
+    return runs
+
+
+def _warn_of_doubtful_joins(source: Location, runs: Sequence[Run], named: bool) -> None:
+    """Sites' folders can pass for subjects, and two sites can each have a sub-01."""
+    paths: dict[tuple[str, str], dict[str, Location]] = defaultdict(dict)
+    for run in runs:
+        path = _REPEAT_TAG.sub("", (run.file.parent / without_hemisphere(run.file.name)).url)
+        paths[run.subject, run.file.name if named else ""][path] = run.file
+    doubtful = {subject: files.values() for (subject, _), files in paths.items() if len(files) > 1}
+    if doubtful:
+        subject, files = next(iter(doubtful.items()))
+        warn(
+            f"{source}: {counted(len(doubtful), 'subject')} joined from files that may be of different people, such as "
+            f"{subject} from {listing(files, 3)}. If they are, list the scans in a table with participant_id and path."
+        )
 
 
 def _describe(file: Location) -> _Scan:

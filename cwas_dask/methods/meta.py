@@ -73,7 +73,7 @@ def meta(results: Sequence[Result], *, method: str = "fisher", variable: str = "
     records = [provenance_of(site) for site in sites]
     for (name, record), (other_name, other) in itertools.combinations(zip(names, records, strict=True), 2):
         shared = set(record.get("subjects_used", ())) & set(other.get("subjects_used", ()))
-        if shared and record.get("cohort", {}).get("key") == other.get("cohort", {}).get("key"):
+        if shared and "cohort" in record and record["cohort"].get("key") == other.get("cohort", {}).get("key"):
             raise InputError(
                 f"{name} and {other_name} share {counted(len(shared), 'subject')}, so they are not independent. "
                 "Combine results from separate samples."
@@ -99,6 +99,7 @@ def meta(results: Sequence[Result], *, method: str = "fisher", variable: str = "
     space, keys = space_of(sites[0]), [site.attrs["key"] for site in sites]
     described = [{"result": name, "key": key, "subjects": n} for name, key, n in zip(names, keys, sizes, strict=True)]
     provenance = {"options": {"method": method, "variable": variable}, "subjects": sum(sizes), "sites": described}
+    provenance["subjects_used"] = sorted({each for record in records for each in record.get("subjects_used", ())})
     coords = node_coordinates(space, np.arange(len(space)))
     coords |= {"phenotype": sites[0].phenotype.values} if "phenotype" in sites[0].dims else {}
     return xr.Dataset(
