@@ -77,7 +77,9 @@ class Layout:
     def read(self, row: int, nodes: np.ndarray, out: np.ndarray) -> None:
         """Fill `out` (frame, node) with one subject's series at ascending `nodes`."""
         chunk = np.empty((self.chunk_frames, self.chunk_nodes), "<f4")
-        edges = [0, *(np.flatnonzero(np.diff(nodes // self.chunk_nodes)) + 1), len(nodes)]
+        edges = [0, len(nodes)]
+        if nodes[0] // self.chunk_nodes != nodes[-1] // self.chunk_nodes:
+            edges[1:1] = np.flatnonzero(np.diff(nodes // self.chunk_nodes)) + 1
         for low, high in itertools.pairwise(edges):
             columns = nodes[low:high] % self.chunk_nodes
             unbroken = columns[-1] - columns[0] == high - low - 1

@@ -23,6 +23,7 @@ class GramPass:
     scope: Scope
     operators: tuple[Spec, ...]
     passes = 1
+    members = LANES
 
     def __reduce__(self) -> tuple[Any, ...]:
         return GramPass, (self.scope, self.operators)  # workers build the matrices themselves
@@ -51,14 +52,14 @@ class GramPass:
 
     def need(self, width: int) -> Need:
         _, slots = schedule(self._matrices, self.scope.bounds(width))
-        work = Need(4 * (self._size + 6 * LANES) * STEP + 40 * sum(matrix.nnz for matrix in self._matrices))
+        work = Need(4 * (self._size + 6 * LANES) * STEP + 64 * sum(matrix.nnz for matrix in self._matrices))
         ring = Need(held=4 * padded(len(self.scope.subjects)) * slots)
-        return stream_need(self.scope, width, slots, LANES) + ring + work + self.output
+        return stream_need(self.scope, width, slots, self.members) + ring + work + self.output
 
     def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray:
         """(seed, operator, n + 2, n + 2), as `GramAccumulator` defines them."""
         accumulator = GramAccumulator(self._matrices, self.scope.bounds(width), len(seeds), len(self.scope.subjects))
-        for tile in stream_tiles(self.scope, seeds, width, accumulator.slots, members=LANES):
+        for tile in stream_tiles(self.scope, seeds, width, accumulator.slots, members=self.members):
             accumulator.add(tile.index, tile.z)
         hold(tile.z)
         return accumulator.finish()

@@ -59,6 +59,10 @@ class Reduction(Protocol):
     def passes(self) -> int:
         """How often a block reads the store."""
 
+    @property
+    def members(self) -> int:
+        """How many subjects its tiles interleave."""
+
     def need(self, width: int) -> Need: ...
     def seconds_per_seed(self) -> float:
         """The time to reduce a seed's tiles, from a short trial."""

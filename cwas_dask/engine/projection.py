@@ -19,6 +19,7 @@ class PowerPass:
     draws: Draws
     shared = False
     passes = 1
+    members = 1
 
     @property
     def key(self) -> str:

@@ -24,24 +24,26 @@ def typical_time(step: Callable[[], object]) -> float:
     return float(np.mean(times))
 
 
-def correlation_seconds(scope: Scope, width: int) -> tuple[float, float]:
+def correlation_seconds(scope: Scope, width: int, members: int) -> tuple[float, float]:
     """Seconds to correlate one block with every target once: for the block, and for each of its seeds."""
     rank, width, rng = max(1, int(scope.ranks.mean())), min(width, len(scope.targets)), np.random.default_rng(0)
     series = rng.standard_normal((rank, max(width, _TRIAL_SEEDS)), np.float32) / rank**0.5
-    z, turns = aligned_zeros(4, _TRIAL_SEEDS, padded(width), LANES), iter(range(10**9))  # more than a cache holds
-    targets, panels = series[:, :width].copy(), Panels(np.full(LANES, rank), width, TARGET_PANEL)
+    z = aligned_zeros(4 * LANES // members, _TRIAL_SEEDS, padded(width), members)  # more than a cache holds
+    targets, ranks, turns = series[:, :width].copy(), np.full(members, rank), iter(range(10**9))
+    room = Panels(ranks, width, TARGET_PANEL).values.ravel()
 
     def trial(count: int) -> float:
-        seeds = Panels(np.full(LANES, rank), count, SEED_PANEL)
-        for member in range(LANES):
+        seeds = Panels(ranks, count, SEED_PANEL)
+        for member in range(members):
             seeds.put(member, series[:, :count].copy())
 
         def group() -> None:
-            for member in range(LANES):
+            panels = Panels(ranks, width, TARGET_PANEL, room)
+            for member in range(members):
                 panels.put(member, targets)
             correlate(seeds, panels, z[next(turns) % len(z)], 0)
 
-        return typical_time(group) / LANES
+        return typical_time(group) / members
 
     z[:] = 0
     few, many = trial(2 * LANES), trial(_TRIAL_SEEDS)

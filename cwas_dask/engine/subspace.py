@@ -27,6 +27,7 @@ class SubspacePass:
     count: int
     shared = False
     passes = 6
+    members = 1
 
     @property
     def _rank(self) -> int:

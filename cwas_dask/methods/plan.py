@@ -136,7 +136,7 @@ def _estimate(method: str, solver: str, job: Job, seeds: np.ndarray, resources: 
     chunks = sum(len(np.unique(chunk_of[part])) for part in tiles) + np.mean(
         [len(np.unique(chunk_of[b])) for b in blocks]
     )
-    per_block, per_seed = correlation_seconds(scope, planned.width)
+    per_block, per_seed = correlation_seconds(scope, planned.width, reduction.members)
     per_block = reduction.passes * (per_block + chunks * len(scope.subjects) * chunk_seconds(scope))
     per_seed = reduction.passes * per_seed + reduction.seconds_per_seed()
 

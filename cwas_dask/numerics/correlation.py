@@ -3,6 +3,8 @@
 A tile is (group, seed, slot, member). A group is one subject, or LANES subjects that are interleaved as its members.
 """
 
+import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -37,9 +39,9 @@ class Panels:
 
     def __init__(self, ranks: np.ndarray, nodes: int, width: int, room: np.ndarray | None = None) -> None:
         self.nodes = nodes
-        self.starts = np.r_[0, np.cumsum(paired(ranks))]
+        self.starts = np.array([0, *itertools.accumulate(paired(ranks).tolist())])
         shape = (-(-nodes // width), int(self.starts[-1]), width)
-        self.values = aligned_zeros(*shape) if room is None else room[: np.prod(shape)].reshape(shape)
+        self.values = aligned_zeros(*shape) if room is None else room[: math.prod(shape)].reshape(shape)
 
     def put(self, member: int, series: np.ndarray) -> None:
         """Take one subject's (frame, node)."""
@@ -67,7 +69,7 @@ def correlate(seeds: Panels, targets: Panels, z: np.ndarray, first: int) -> None
 
     The targets take the slots from `first` on, and wrap around at the end. Members past the last subject get 0.
     """
-    panels = int(np.clip(_CACHED_VALUES // seeds.values[0].size, _FEWEST_PANELS, _MOST_PANELS))
+    panels = min(max(_CACHED_VALUES // seeds.values[0].size, _FEWEST_PANELS), _MOST_PANELS, len(seeds.values))
     products = aligned_zeros(panels * SEED_PANEL + 1, _ROW)
     _correlate(seeds.values, targets.values, seeds.starts, seeds.nodes, targets.nodes, products, z, first)
 

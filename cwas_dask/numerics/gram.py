@@ -96,12 +96,15 @@ def _stencil(operator: sparse.csr_array, slots: int) -> _Stencil:
     lengths, sums = np.diff(others.indptr), operator.sum(axis=1).astype(np.float32)
     used = np.arange(padded(lengths.max(), _TAPS)) < lengths[:, None]
     plain = bool((others.data == -1).all())
-    nodes, weights = np.indices(used.shape, np.int32)[0], np.full(used.shape, -plain, np.float32)
-    nodes[used], weights[used] = others.indices, others.data
+    places = np.arange(len(used), dtype=np.int32) % slots * LANES
+    offsets, weights = np.repeat(places[:, None], used.shape[1], axis=1), np.full(used.shape, -plain, np.float32)
+    offsets[used], weights[used] = places[others.indices], others.data
     own = operator.diagonal() + plain * (~used).sum(axis=1)
-    read = np.column_stack([nodes, np.arange(len(nodes))]) % slots * LANES // 16 * 16
-    lines = [np.resize(np.unique(read[low : low + STEP]), _PARTS * _PART) for low in range(0, len(read), STEP)]
-    return _Stencil(own.astype(np.float32), nodes % slots * LANES, weights, plain, sums, np.stack(lines))
+    lines = np.empty((-(-len(used) // STEP), _PARTS * _PART), np.int32)
+    for step, low in enumerate(range(0, len(used), STEP)):
+        read = np.append(offsets[low : low + STEP], places[low : low + STEP])
+        lines[step] = np.resize(np.unique(read // 16 * 16), _PARTS * _PART)
+    return _Stencil(own.astype(np.float32), offsets, weights, plain, sums, lines)
 
 
 @kernel

@@ -56,7 +56,7 @@ def timed(function, *arguments, **options):
 
 
 def hardware():
-    blas = threadpoolctl.threadpool_info()[0]
+    blas = next(each for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas")
     return f"{psutil.cpu_count()} {platform.machine()} cores, {blas['internal_api']} {blas.get('architecture', '')}"
 
 
