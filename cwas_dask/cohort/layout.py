@@ -78,7 +78,7 @@ class Layout:
         """Fill `out` (frame, node) with one subject's series at ascending `nodes`."""
         chunk = np.empty((self.chunk_frames, self.chunk_nodes), "<f4")
         edges = [0, len(nodes)]
-        if nodes[0] // self.chunk_nodes != nodes[-1] // self.chunk_nodes:
+        if nodes[0] // self.chunk_nodes != nodes[-1] // self.chunk_nodes:  # a tile lies in one, and skips the search
             edges[1:1] = np.flatnonzero(np.diff(nodes // self.chunk_nodes)) + 1
         for low, high in itertools.pairwise(edges):
             columns = nodes[low:high] % self.chunk_nodes

@@ -52,6 +52,7 @@ class GramPass:
 
     def need(self, width: int) -> Need:
         _, slots = schedule(self._matrices, self.scope.bounds(width))
+        # A step's operands; then the operators, their stencils, and what building them leaves with the allocator.
         work = Need(4 * (self._size + 6 * LANES) * STEP + 64 * sum(matrix.nnz for matrix in self._matrices))
         ring = Need(held=4 * padded(len(self.scope.subjects)) * slots)
         return stream_need(self.scope, width, slots, self.members) + ring + work + self.output
