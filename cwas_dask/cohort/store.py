@@ -29,15 +29,17 @@ class Store(StoreReader):
         attrs = read_attributes(location)
         if not attrs["complete"]:
             raise InputError(f"{location}: the ingest did not finish. Run the same ingest again to resume it.")
+        index = zarr_files.read_group(location, ["series", "basis"], MEND, MEND_ROOT)
+        if "checksums" in attrs:  # all that was read is as it was written, so no error from here on means damage
+            return cls(location, attrs, index, Layout.of(location, index.sizes["node"], attrs))
         try:
-            index = zarr_files.read_group(location, ["series", "basis"], MEND)
-            if "checksums" not in attrs and not _fits_its_keys(index, attrs):
+            if not _fits_its_keys(index, attrs):
                 raise Damage.of(location, {"the index": f"differs from {zarr_files.ROOT}"}, MEND_ROOT)
             return cls(location, attrs, index, Layout.of(location, index.sizes["node"], attrs))
         except InputError:
             raise
-        except zarr_files.UNREADABLE:
-            raise Damage.of(location, {zarr_files.ROOT: ALTERED}, MEND_ROOT) from None
+        except zarr_files.UNREADABLE as error:
+            raise Damage.of(location, {zarr_files.ROOT: ALTERED}, MEND_ROOT) from error
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Reopened, (self.location, self.attrs["key"], __version__)
@@ -83,7 +85,12 @@ def _open_again(location: Location, key: str, version: str) -> Store:
 
 def _fits_its_keys(index: xr.Dataset, attrs: dict[str, Any]) -> bool:
     """Version 0.1.0 kept no checksums of the index, but two hashes that cover most of it."""
-    space = digest({name: index[name].values for name in attrs["node_coordinates"]}, index.neighbours.values)
+    names = attrs["node_coordinates"]
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        return False
+    if not isinstance(attrs["geometry"], dict) or not isinstance(attrs.get("excluded", []), list):
+        return False
+    space = digest({name: index[name].values for name in names}, index.neighbours.values)
     # A mesh's points may have been hashed in another byte order.
     same_space = attrs["kind"] != "volume" or space == attrs["settings"]["mask, mesh or atlas"]
     return same_space and index_key(index) == attrs["key"] and index.sizes["subject"] == attrs["subjects"]

@@ -17,7 +17,7 @@ from cwas_dask.errors import InputError
 from cwas_dask.io.storage import checksums as sums
 from cwas_dask.io.storage.checksums import ALTERED, MISSING, Damage
 from cwas_dask.io.storage.location import Location
-from cwas_dask.io.storage.zarr_files import ROOT, UNREADABLE, CheckedStore, consolidating
+from cwas_dask.io.storage.zarr_files import ROOT, UNREADABLE, CheckedStore, consolidated_arrays, consolidating
 
 FORMAT = "cwas_dask.result"
 FORMAT_VERSION = 1
@@ -72,20 +72,22 @@ def open_saved(place: Location, *, nulls: bool = False) -> xr.Dataset:
         if problems := sums.find_damage(place, files, sizes, read) if files else {MANIFEST: ALTERED}:
             raise Damage.of(place, problems, MEND)
         return _opened(place, root, files)
+    if not consolidated_arrays(root):
+        raise Damage.of(place, {ROOT: ALTERED}, MEND)
     try:
         if record.get("key", attrs["key"]) != attrs["key"]:
             raise Damage.of(place.parent, {RESULT: f"is not the result that {PROVENANCE} describes"}, MEND)
         if problems := dict(_unlisted_damage(place, root, sizes)):
             raise Damage.of(place, problems, MEND)
-        _decode_all(place, root, sizes, [name for name in root["consolidated_metadata"]["metadata"] if read(name)])
+        _decode_all(place, root, sizes, [name for name in consolidated_arrays(root) if read(name)])
         result = _opened(place, root, dict.fromkeys(sizes))
         if problems := dict(_contradictions(result)):
             raise Damage.of(place, problems, MEND)
         return result
     except InputError:
         raise
-    except UNREADABLE:
-        raise Damage.of(place, {ROOT: ALTERED}, MEND) from None
+    except UNREADABLE as error:
+        raise Damage.of(place, {ROOT: ALTERED}, MEND) from error
 
 
 def _provenance_beside(place: Location) -> dict[str, Any]:
@@ -111,16 +113,17 @@ def _chunks(name: str, array: dict[str, Any]) -> Iterator[tuple[str, tuple[int, 
 
 def _expected(root: dict[str, Any]) -> Iterator[str]:
     yield from (ROOT, MANIFEST)
-    with suppress(*UNREADABLE):  # reported when the metadata are checked
-        for name, array in root["consolidated_metadata"]["metadata"].items():
+    with suppress(TypeError, *UNREADABLE):  # a shape that is nonsense is reported when the metadata are checked
+        for name, array in consolidated_arrays(root).items():
             yield from (f"{name}/{ROOT}", *(key for key, _ in _chunks(name, array)))
 
 
 def _unlisted_damage(place: Location, root: dict[str, Any], sizes: dict[str, int]) -> Iterator[tuple[str, str]]:
     """Version 0.1.0 kept no checksums, and left out each chunk that held only zeros or NaN: some arrays have none."""
-    for name, array in root["consolidated_metadata"]["metadata"].items():
+    for name, array in consolidated_arrays(root).items():
         if sums.read_json(place / f"{name}/{ROOT}") != array:
             yield f"{name}/{ROOT}", f"differs from {ROOT}" if f"{name}/{ROOT}" in sizes else MISSING
+            continue
         dims = array.get("dimension_names") or []
         is_index = dims == [name] and array["shape"][0] > 1
         needed = is_index or ("node" in dims and _NEVER_ALL_FILL.fullmatch(name))
@@ -129,9 +132,17 @@ def _unlisted_damage(place: Location, root: dict[str, Any], sizes: dict[str, int
                 yield key, problem
 
 
+def _json_attribute(result: xr.Dataset, name: str) -> dict[str, Any]:
+    text = result.attrs[name]
+    record = json.loads(text) if isinstance(text, str) else None
+    if not isinstance(record, dict):
+        raise ValueError(f"the attribute {name} holds no JSON object")
+    return record
+
+
 def _contradictions(result: xr.Dataset) -> Iterator[tuple[str, str]]:
     """What a lost or misplaced chunk makes impossible."""
-    record, space = json.loads(result.attrs["provenance"]), json.loads(result.attrs["space"])
+    record, space = _json_attribute(result, "provenance"), _json_attribute(result, "space")
     if not {"method", "summary", "format_version"} <= result.attrs.keys():
         yield ROOT, ALTERED
     if space["kind"] == "volume" and "node" in result.dims:
@@ -156,5 +167,5 @@ def _decode_all(place: Location, root: dict[str, Any], sizes: dict[str, int], na
                 group[name].blocks[at]
             except InputError:
                 raise
-            except UNREADABLE:
-                raise Damage.of(place, {key: ALTERED}, MEND) from None
+            except UNREADABLE as error:
+                raise Damage.of(place, {key: ALTERED}, MEND) from error

@@ -16,22 +16,15 @@ import zarr
 import zarr.abc.store
 from zarr.buffer import cpu
 
+from cwas_dask.errors import InputError
 from cwas_dask.io.storage.checksums import ALTERED, Damage, checksum, read_checked, read_json, sealed
 from cwas_dask.io.storage.location import Location
 from cwas_dask.keys import digest
 
 ROOT = "zarr.json"
-# What Zarr and its codecs raise on nonsense. A corrupt header can claim any size.
-UNREADABLE = (
-    ValueError,
-    LookupError,
-    TypeError,
-    AttributeError,
-    RuntimeError,
-    ArithmeticError,
-    MemoryError,
-    SystemError,
-)
+# What nonsense raises in a file that has no checksum. A corrupt header can claim any size. TypeError and AttributeError
+# are left out: they mean a fault in this package or in a library, which must not be reported as damage to the data.
+UNREADABLE = (ValueError, LookupError, RuntimeError, ArithmeticError, MemoryError, SystemError)
 
 
 @contextmanager
@@ -79,27 +72,65 @@ def read_attributes(folder: Location) -> dict[str, Any]:
     return attributes if isinstance(attributes, dict) else {}
 
 
-def read_group(folder: Location, declared: Collection[str], mend: str) -> xr.Dataset:
-    """Load what `write_group` wrote, less the declared arrays. Nonsense in the metadata raises one of `UNREADABLE`."""
-    files = {ROOT: read_checked(folder, ROOT, None, mend)}
-    root = json.loads(files[ROOT])
-    found, attributes = digest(root["consolidated_metadata"]), root["attributes"]
-    if attributes.get("consolidated", found) != found:
-        raise ValueError("altered metadata")
+def consolidated_arrays(root: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each array's metadata, as a group's own metadata list them; none if those are not laid out as Zarr wrote them."""
+    consolidated = root.get("consolidated_metadata")
+    arrays = consolidated.get("metadata") if isinstance(consolidated, dict) else None
+    expected = {
+        "zarr_format": 3,
+        "node_type": "group",
+        "attributes": root.get("attributes"),
+        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": arrays},
+    }
+    if root != expected or not isinstance(arrays, dict):
+        return {}
+    return arrays if all(isinstance(metadata, dict) for metadata in arrays.values()) else {}
+
+
+def read_group(folder: Location, declared: Collection[str], mend: str, mend_root: str) -> xr.Dataset:
+    """Load what `write_group` wrote, less the declared arrays.
+
+    The advice in an error is `mend` for a damaged chunk, and `mend_root` for damaged metadata.
+    """
+    root = read_json(folder / ROOT)
+    arrays = consolidated_arrays(root)
+    if not arrays:
+        raise Damage.of(folder, {ROOT: ALTERED}, mend_root)
+    if "consolidated" in root["attributes"]:
+        if root["attributes"]["consolidated"] != digest(root["consolidated_metadata"]):
+            raise Damage.of(folder, {ROOT: ALTERED}, mend_root)
+        return _load_group(folder, root, declared, mend)
+    try:
+        return _load_group(folder, root, declared, mend)
+    except (InputError, OSError):
+        raise
+    except Exception:
+        # Version 0.1.0 kept no hash of the metadata, but each array's folder has a second copy to compare them with.
+        if any(read_json(folder / f"{name}/{ROOT}") != metadata for name, metadata in arrays.items()):
+            raise Damage.of(folder, {ROOT: ALTERED}, mend_root) from None
+        raise
+
+
+def _load_group(folder: Location, root: dict[str, Any], declared: Collection[str], mend: str) -> xr.Dataset:
+    checksums = root["attributes"].get("checksums", {})
     keys = {
         name: f"{name}/c" + "/0" * len(metadata["shape"])
-        for name, metadata in root["consolidated_metadata"]["metadata"].items()
+        for name, metadata in consolidated_arrays(root).items()
         if name not in declared
     }
-    files |= {key: read_checked(folder, key, attributes.get("checksums", {}).get(key), mend) for key in keys.values()}
+    files = {key: read_checked(folder, key, checksums.get(key), mend) for key in keys.values()}
+    files[ROOT] = json.dumps(root).encode()
     store = zarr.storage.MemoryStore({key: cpu.Buffer.from_bytes(data) for key, data in files.items()})
     options: dict[str, Any] = {"consolidated": True, "drop_variables": list(declared), "create_default_indexes": False}
     group = xr.open_zarr(store, chunks=None, **options)
     for name, key in keys.items():
+        variable = group.variables[name]
         try:
-            group.variables[name].load()
-        except UNREADABLE:
-            raise Damage.of(folder, {key: ALTERED}, mend) from None
+            variable.load()
+        except UNREADABLE as error:
+            if key in checksums:  # the chunk is as it was written, so the fault lies elsewhere
+                raise
+            raise Damage.of(folder, {key: ALTERED}, mend) from error
     return group.assign_coords({dim: group[dim].values for dim in group.dims if dim in group.coords})
 
 
