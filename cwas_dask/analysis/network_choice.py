@@ -51,6 +51,10 @@ class NetworkChoice:
         From an image, a parcel's is the label that most of its labelled nodes have. `listed` are the parcels that a
         table has rows for, which may be more than the cohort kept.
         """
+        if self._is_image and self.network_column:
+            warn(f"{self._name}: this is an image, so the column {self.network_column!r} is not used. Leave it out.")
+        if not self._is_image and self.network_labels:
+            warn(f"{self._name}: this is a table, so the labels in {self.network_labels} are not used. Leave them out.")
         if self._is_image:
             if space.kind == "regions":
                 raise InputError(f"{self._name}: these nodes are regions. Give a table of each region's network.")
@@ -63,9 +67,7 @@ class NetworkChoice:
             raise InputError(f"{self._name}: these nodes are voxels or vertices. Give an image of the networks.")
         table = self.networks if isinstance(self.networks, pd.DataFrame) else self._only_file()
         wanted = list(space.coords["region"] if parcels is None else parcels.names)
-        everyone = list(listed) or wanted
-        groups = dict(zip(everyone, read_groups(table, everyone, self.network_column), strict=True))
-        return [groups[name] for name in wanted]
+        return read_groups(table, wanted, self.network_column, listed)
 
     def _only_file(self) -> str:
         if len(self._files) != 1:

@@ -5,6 +5,7 @@ import json
 import xarray as xr
 
 from cwas_dask.analysis.primary import CORRECTIONS
+from cwas_dask.analysis.selected import as_selected
 from cwas_dask.catalogue import kind_of
 from cwas_dask.display import facts_html
 from cwas_dask.engine.results import PENDING, node_noun, provenance_of
@@ -20,7 +21,7 @@ def result_html(dataset: xr.Dataset) -> str | None:
         summary = dataset.attrs["summary"]
         # A selection keeps the summary of the whole, hence "when saved". `summary()` gives the selection's own.
         findings = PENDING if summary.endswith(PENDING) else "\n".join(["When saved:", *summary.splitlines()[1:]])
-        return facts_html(f"Result of {kind_of(dataset).title}", _facts(dataset), findings)
+        return facts_html(f"Result of {kind_of(dataset).title}", _facts(as_selected(dataset)), findings)
     except (KeyError, InputError, json.JSONDecodeError):
         return None
 
@@ -33,12 +34,14 @@ def _facts(result: xr.Dataset) -> dict[str, str]:
     subjects += f"; {len(dropped):,} dropped" if (dropped := record.get("subjects_dropped")) else ""
     rule = [result.attrs.get("inference"), draws and counted(draws, "draw")]
     primary = CORRECTIONS.get(record.get("correction", {}).get("primary"))
+    solver = result.attrs.get("solver", "exact")
     facts = {
         "Tested": listing([tested] if isinstance(tested, str) else tested, 5) if tested else "",
         "Covariates": "" if record.get("covariates") == "1" else record.get("covariates"),
         "Subset": record.get("where"),
         "Subjects": subjects,
         "Nodes": f"{result.sizes['node']:,} {node_noun(result)}" if "node" in result.dims else "",
+        "Solver": "" if solver == "exact" else solver,
         "Inference": ", ".join(filter(None, rule)),
         "Verdict by": primary and primary.phrase,
         "Warnings": "\n".join(record.get("warnings", ())),

@@ -41,6 +41,9 @@ def correct(
 ) -> xr.Dataset:
     """Correct a result for testing many nodes, and drop its permutation nulls. Nothing is computed yet.
 
+    The family of tests is the nodes and phenotypes that `result` holds, so a selection is corrected by itself. A NaN
+    is no test: it is not counted, and its corrected values are NaN.
+
     Parameters
     ----------
     primary
@@ -78,6 +81,10 @@ def correct(
                 f"A result of {result.attrs['method']} comes corrected, so its primary correction cannot be chosen "
                 "here. Leave it out; bwas takes one itself."
             )
+        if cluster_p is not None:
+            _warn_of_corrected(result, "--cluster-p")
+        if not across_phenotypes:
+            _warn_of_corrected(result, "--each-phenotype")
         return result
     if "p" not in result:
         raise InputError("This result is descriptive and has no p-values. Save it as it is.")
@@ -87,21 +94,49 @@ def correct(
     columns = {"p_fdr": p.map_blocks(adjust, dtype=float)}
     options: dict[str, object] = {"across_phenotypes": across_phenotypes}
     if "null_rank" in result:
+        if cluster_p is not None and "region" in result.coords:
+            warn("--cluster-p changes no finding, since regions have no neighbours to form clusters. Leave it out.")
+        result = _with_whole_neighbours(result)
         options["cluster_p"] = cluster_p = _threshold(cluster_p, result.sizes[DRAW], "region" not in result.coords)
         columns |= _family_wise(result, cluster_p, across_phenotypes)
     else:
-        columns["p_bonferroni"] = da.minimum(p * (p.size if across_phenotypes else len(p)), 1)
-    added, key, record = _along("node", columns, result), result.attrs["key"], {"correction": options}
+        if cluster_p is not None:
+            warn("--cluster-p is not used, since this result has no draws to judge clusters by. Leave it out.")
+        columns["p_bonferroni"] = p.map_blocks(_bonferroni, dtype=float)
+    added, key = _along("node", columns, result), result.attrs["key"]
+    family = {"nodes": result.sizes["node"], "phenotypes": result.sizes.get("phenotype", 1)}
+    record: dict[str, Any] = {}
     if networks is not None:
-        groups, record["networks"] = choice.choose(space_of(result))
+        listed = provenance_of(result).get("regions", ())
+        groups, record["networks"] = choice.choose(space_of(result), listed=listed)
         added |= _along("network", network_columns(_by_draws(result)[0], groups, across_phenotypes), result)
         added |= {"network_nodes": ("network", groups.sizes)}
         result, key = result.assign_coords(labelled({"network": groups.names})), digest(key, groups.key)
     result = result.drop_vars(_NULLS, errors="ignore").assign(added)
     options["primary"] = default_primary(result, cluster_p) if primary is None else check_primary(primary, result)
+    record["correction"] = options | family
     if not result.attrs["summary"].endswith(PENDING):  # it was saved, with findings from before this correction
         result = result.assign_attrs(summary=f"{result.attrs['method']}. {PENDING}")
     return result.assign_attrs(key=digest(key, options), provenance=json.dumps(provenance_of(result) | record))
+
+
+def _warn_of_corrected(result: xr.Dataset, option: str) -> None:
+    warn(f"A result of {result.attrs['method']} comes corrected, so {option} is not applied to it here.")
+
+
+def _bonferroni(p: np.ndarray) -> np.ndarray:
+    """Over the whole array, without counting NaN."""
+    return np.asarray(np.minimum(p * np.count_nonzero(~np.isnan(p)), 1), float)
+
+
+def _with_whole_neighbours(result: xr.Dataset) -> xr.Dataset:
+    """`Dataset.where` turns the table of neighbours into floats with NaN, and may give it a dimension `phenotype`."""
+    if "neighbours" not in result or result.neighbours.dtype.kind != "f":
+        return result
+    neighbours = result.neighbours.fillna(-1).astype(np.int32)
+    if "phenotype" in neighbours.dims:
+        neighbours = neighbours.max("phenotype")
+    return result.assign(neighbours=neighbours)
 
 
 def _along(dim: str, columns: dict[str, da.Array], result: xr.Dataset) -> dict[str, Any]:
@@ -175,7 +210,7 @@ class Topology:
 
     def _clusters(self, statistic: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """One draw's cluster labels, and the size and mass of each label; those of 0 are 0."""
-        inside = rank <= self.most_rank
+        inside = (rank <= self.most_rank) & ~np.isnan(statistic)
         labels = label_clusters(inside, self.neighbours)
         own = labels[inside]
         return labels, np.bincount(own, minlength=1), np.bincount(own, np.maximum(statistic[inside], 0), 1)
@@ -194,7 +229,8 @@ class Topology:
             for draw, (heights, ranks) in enumerate(maps):
                 _, size, mass = self._clusters(heights, ranks)
                 enhanced = tfce(heights, self.neighbours, self.tfce_extent)
-                maxima[:, phenotype, draw] = heights.max(), size.max(), mass.max(), enhanced.max()
+                peak = np.fmax.reduce(heights, initial=-np.inf)  # passes over NaN
+                maxima[:, phenotype, draw] = peak, size.max(), mass.max(), enhanced.max()
         return maxima
 
     def judge(self, statistic: np.ndarray, rank: np.ndarray, maxima: np.ndarray) -> np.ndarray:
@@ -208,6 +244,7 @@ class Topology:
             for kind, nulls in enumerate(maxima[:, phenotype]):
                 out[:, phenotype, kind] = share_at_least(nulls, values[kind])
             out[:, phenotype, -2] = values[-1]
+            out[np.isnan(values[0]), phenotype, :-1] = np.nan
             members = np.unique(labels[labels > 0], return_index=True)[1]
             size, mass = values[1:3, labels > 0][:, members]
             out[:, phenotype, -1] = np.r_[0, np.argsort(np.lexsort((-mass, -size))) + 1][labels]

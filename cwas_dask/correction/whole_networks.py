@@ -11,10 +11,26 @@ from cwas_dask.numerics.networks.network_means import group_means, judge_means
 from cwas_dask.space.parcels import Parcels
 
 
+def _tested_means(statistic: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """From (node, phenotype, draw) to (network, phenotype, draw), leaving out NaN. A network of only NaN gets NaN."""
+    untested = np.isnan(statistic)
+    if not untested.any():
+        return group_means(statistic, labels)
+    share_tested = group_means(~untested, labels)
+    return group_means(np.where(untested, 0, statistic), labels) / np.where(share_tested > 0, share_tested, np.nan)
+
+
+def _judge_tested(means: np.ndarray, across_phenotypes: bool) -> np.ndarray:
+    """As `judge_means`. A network without a mean gets NaN, and is held constant so that it is never extreme."""
+    untested = np.isnan(means).any(axis=-1)
+    judged = judge_means(np.where(untested[..., None], 0, means), across_phenotypes)
+    return np.where(untested, np.nan, judged)
+
+
 def network_columns(statistic: da.Array, networks: Parcels, across_phenotypes: bool) -> dict[str, da.Array]:
     """From nulls (node, phenotype, draw), whose chunks hold every node, to variables (network, phenotype)."""
     labels = dask.delayed(networks.labels, name=f"networks-{digest(networks.labels)}", traverse=False)
     common: dict[str, Any] = {"concatenate": True, "meta": np.empty((0, 0, 0))}
-    means = da.blockwise(group_means, "kfd", statistic, "nfd", labels, None, new_axes={"k": len(networks)}, **common)
-    judged = da.blockwise(judge_means, "ckf", means, "kfd", across_phenotypes, None, new_axes={"c": 2}, **common)
+    means = da.blockwise(_tested_means, "kfd", statistic, "nfd", labels, None, new_axes={"k": len(networks)}, **common)
+    judged = da.blockwise(_judge_tested, "ckf", means, "kfd", across_phenotypes, None, new_axes={"c": 2}, **common)
     return {"network_statistic": means[..., 0], "p_network": judged[0], "p_fwe_network": judged[1]}

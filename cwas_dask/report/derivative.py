@@ -11,6 +11,7 @@ from typing import Any
 import xarray as xr
 
 from cwas_dask.analysis.primary import CORRECTIONS, corrections_of, primary_of, was_chosen
+from cwas_dask.analysis.selected import as_selected
 from cwas_dask.catalogue import kind_of
 from cwas_dask.engine.results import provenance_of
 from cwas_dask.errors import listing
@@ -121,6 +122,7 @@ class Derivative:
     """The BIDS files of one result. Their names need none of its values."""
 
     def __init__(self, result: xr.Dataset) -> None:
+        result = as_selected(result)
         self._result, self._kind, self._record = result, kind_of(result), provenance_of(result)
         self._only = tested if isinstance(tested := self._record.get("test"), str) else None
         named = next((result[dim].values.ravel() for dim in ("contrast", "phenotype") if dim in result.coords), None)
@@ -248,8 +250,8 @@ class Derivative:
         }
         if primary and not self._kind.corrected and not was_chosen(result):
             fields["Note"] = "No correction was chosen for this result, so the primary one is the default."
-        if variable != "p" and "phenotype" in result.dims:
-            across = options.get("across_phenotypes", True)
+        if variable != "p" and ("phenotype" in result.dims or "phenotypes" in self._record.get("selection", {})):
+            across = options.get("across_phenotypes", True) and options.get("phenotypes") != 1
             fields["CorrectedAcrossPhenotypes"] = across and variable in self._corrections
         return fields
 

@@ -11,11 +11,12 @@ import xarray as xr
 from cwas_dask.analysis.network_results import NETWORK_REFERENCES, network_findings, network_sentences
 from cwas_dask.analysis.primary import primary_of, was_chosen
 from cwas_dask.analysis.result_kind import Verdict
+from cwas_dask.analysis.selected import as_selected
 from cwas_dask.catalogue import kind_of
 from cwas_dask.design.model import MEAN
 from cwas_dask.engine.named_tasks import unboxed
 from cwas_dask.engine.results import node_noun, open_result, provenance_of
-from cwas_dask.errors import counted, listing
+from cwas_dask.errors import InputError, counted, listing
 from cwas_dask.io.storage.location import Pathlike
 
 _REFERENCES = {
@@ -53,23 +54,49 @@ class Summary:
 
 def summary(result: xr.Dataset | Pathlike) -> Summary:
     """The findings of a result or an output folder, in a few lines. A lazy result is computed, so save it first."""
-    opened = open_result(result)
+    opened = as_selected(open_result(result))
+    if "node" in opened.coords and not opened.node.ndim:
+        raise InputError("This selection has lost the dimension node. Select with a list, as in isel(node=[0]).")
     opened = unboxed(opened.drop_dims("draw", errors="ignore").compute())
-    kind, record = kind_of(opened), provenance_of(opened)
-    title = kind.title + " (streaming solver)" * (opened.attrs.get("solver") == "streaming")
-    tested = record.get("test", [])
-    if isinstance(tested, list) and "phenotype" in opened.coords:  # a selection may have only some
-        tested = opened.phenotype.values.ravel().tolist()
-    title += f" of {listing([tested] if isinstance(tested, str) else tested, 3)}" * bool(tested)
-    title += f", {counted(record.get('subjects') or len(record['subjects_used']), 'subject')}"
-    title += ", {scans:,} scans, {kind}".format(**record["visits"]) if "visits" in record else ""
-    title += f", {opened.attrs['inference']} inference" if "robust" in opened.attrs.get("inference", "") else ""
-    first, *rest = kind.findings(opened)
-    return Summary(title, [Verdict(first), *rest, *network_findings(opened)])
+    first, *rest = kind_of(opened).findings(opened)
+    return Summary(_title(opened), [Verdict(first), *rest, *network_findings(opened), *_untested(opened)])
+
+
+def _title(result: xr.Dataset) -> str:
+    kind, record = kind_of(result), provenance_of(result)
+    title, selection = str(kind.title), record.get("selection", {})
+    if (solver := result.attrs.get("solver", "exact")) != "exact":
+        title += f" ({solver} solver)"
+    if tested := record.get("test", record.get("phenotypes")):
+        names = [tested] if isinstance(tested, str) else tested
+        is_unnamed = selection.get("phenotypes", len(names)) < len(names)
+        title += f" of {'one of ' if is_unnamed else ''}{listing(names, 3)}"
+    title += f", {counted(_subjects(result, record), 'subject')}"
+    if "visits" in record:
+        title += ", {scans:,} scans, {kind}".format(**record["visits"])
+    if "nodes" in selection:
+        title += f", {selection['nodes']:,} of {selection['nodes_analysed']:,} {node_noun(result)}"
+    if "robust" in result.attrs.get("inference", ""):
+        title += f", {result.attrs['inference']} inference"
+    return title
+
+
+def _subjects(result: xr.Dataset, record: dict[str, Any]) -> int:
+    """PheWAS tests each phenotype in those who have it, so one that is selected has a number of its own."""
+    if kind_of(result).many_phenotypes and "n" in result and record.get("selection", {}).get("phenotypes") == 1:
+        return int(result.n.values.item())
+    return int(record.get("subjects") or len(record["subjects_used"]))
+
+
+def _untested(result: xr.Dataset) -> list[str]:
+    """A line, if some nodes' p-values are NaN."""
+    if "p" not in result or "node" not in result.p.dims or not (missing := int(result.p.isnull().sum())):
+        return []
+    return [f"p is NaN in {missing:,} of {result.p.size:,} tests. They cannot be findings."]
 
 
 def _data(result: xr.Dataset, record: dict[str, Any]) -> list[str]:
-    subjects = f"{record.get('subjects') or len(record['subjects_used']):,} subjects"
+    subjects = f"{_subjects(result, record):,} subjects"
     if "cohort" not in record:
         return [f"We analysed {subjects}."]
     settings, nodes = record["cohort"]["settings"], f"{record['cohort']['nodes']:,} {node_noun(result)}"
@@ -161,10 +188,40 @@ def _design(record: dict[str, Any]) -> list[str]:
     return sentences
 
 
+def _selection(result: xr.Dataset, record: dict[str, Any]) -> list[str]:
+    """What a selection holds, and whether it was corrected by itself or as part of the whole."""
+    selection, sentences = record.get("selection", {}), []
+    for part, noun in (("nodes", node_noun(result)), ("phenotypes", "phenotypes")):
+        if part not in selection:
+            continue
+        analysed = selection["nodes_analysed"] if part == "nodes" else len(selection["phenotypes_analysed"])
+        sentences.append(f"We report a selection of {selection[part]:,} of the {analysed:,} {noun} that were analysed.")
+        if part == "phenotypes" and _across_phenotypes(record) is False:
+            sentences.append("Corrections ran within phenotypes.")
+            continue
+        # Older results do not record the family that `correct` was given.
+        family = analysed if kind_of(result).corrected else record.get("correction", {}).get(part)
+        if family == analysed and part == "phenotypes":
+            sentences.append(f"Corrections ran across all {analysed:,} phenotypes.")
+        elif family == analysed:
+            sentences.append(f"Corrections were made before this selection of {noun}.")
+        elif family == selection[part]:
+            sentences.append(f"Corrections covered only this selection of {noun}.")
+        elif family:
+            sentences.append(f"Corrections covered {family:,} of the {analysed:,} {noun}.")
+    return sentences
+
+
+def _across_phenotypes(record: dict[str, Any]) -> bool | None:
+    """None where the result records no such choice."""
+    across: bool | None = record.get("correction", record.get("options", {})).get("across_phenotypes")
+    return across
+
+
 def _corrections(result: xr.Dataset, record: dict[str, Any]) -> list[str]:
-    across = record.get("correction", record.get("options", {})).get("across_phenotypes")
-    scope = [f"Corrections ran {'across' if across else 'within'} phenotypes."]
-    scope *= across is not None and "phenotype" in result.dims
+    across, scope = _across_phenotypes(record), []
+    if across is not None and "phenotype" in result.dims and "phenotypes" not in record.get("selection", {}):
+        scope.append(f"Corrections ran {'across' if across else 'within'} phenotypes.")
     if "correction" not in record:
         return scope
     sentences = ["We controlled the false discovery rate (Benjamini and Hochberg, 1995)."]
@@ -181,9 +238,10 @@ def _corrections(result: xr.Dataset, record: dict[str, Any]) -> list[str]:
 
 def methods_paragraph(result: xr.Dataset, version: str) -> tuple[str, list[str]]:
     """The text, and the works that it cites."""
+    result = as_selected(result)
     record, kind = provenance_of(result), kind_of(result)
     parts = [*_data(result, record), kind.described(result), *_design(record), *_corrections(result, record)]
-    parts += network_sentences(result)
+    parts += [*_selection(result, record), *network_sentences(result)]
     paragraph, works = (
         " ".join([*parts, f"We used cwas_dask {version}."]),
         _REFERENCES | NETWORK_REFERENCES | kind.references,

@@ -12,6 +12,7 @@ from scipy import special
 
 from cwas_dask.analysis.nodes.node_results import NodeResults
 from cwas_dask.analysis.result_kind import Tables
+from cwas_dask.analysis.selected import as_selected, phenotypes_of
 from cwas_dask.engine.results import (
     node_coordinates,
     noting_warnings,
@@ -33,7 +34,7 @@ def _common(results: Sequence[Result]) -> tuple[list[str], list[xr.Dataset]]:
     names = [
         f"result {n + 1}" if isinstance(each, xr.Dataset) else str(Location.of(each)) for n, each in enumerate(results)
     ]
-    opened = [open_result(result) for result in results]
+    opened = [as_selected(open_result(result)) for result in results]
     spaces = [space_of(result) for result in opened]
     indexes = []
     for name, result, space in zip(names, opened, spaces, strict=True):
@@ -67,7 +68,8 @@ def meta(results: Sequence[Result], *, method: str = "fisher", variable: str = "
 
     `results` are Datasets or output folders. `method` is ``"fisher"``, or ``"stouffer"``, which weights each site
     by the square root of its number of subjects. The tests have no direction, so sites may agree that a node
-    differs while their effects are opposite. `variable` names the p-values to combine.
+    differs while their effects are opposite. `variable` names the p-values to combine. A node whose p is NaN at any
+    site gets NaN.
     """
     check_choice("method", method, ("fisher", "stouffer"))
     if isinstance(results, str | xr.Dataset) or len(results) < 2:
@@ -103,6 +105,9 @@ def meta(results: Sequence[Result], *, method: str = "fisher", variable: str = "
     described = [{"result": name, "key": key, "subjects": n} for name, key, n in zip(names, keys, sizes, strict=True)]
     provenance = {"options": {"method": method, "variable": variable}, "subjects": sum(sizes), "sites": described}
     provenance["subjects_used"] = sorted({each for record in records for each in record.get("subjects_used", ())})
+    provenance["nodes"] = len(space)
+    if "phenotype" in sites[0].dims:
+        provenance["phenotypes"] = phenotypes_of(sites[0])
     coords = node_coordinates(space, np.arange(len(space)))
     coords |= {"phenotype": sites[0].phenotype.values} if "phenotype" in sites[0].dims else {}
     attrs = result_attributes("meta", space, digest(method, variable, keys), provenance)
@@ -115,14 +120,16 @@ def dice(
     """The Dice overlap of every pair of maps, over the nodes that all results tested.
 
     A result's map is where ``variable <= threshold``. `masks` are further binary maps in the results' space, such as
-    a published meta-analysis. Two empty maps have no overlap to speak of, and get NaN.
+    a published meta-analysis. Two empty maps have no overlap to speak of, and get NaN. A pair leaves out the nodes
+    at which either has NaN.
     """
     if not 0 < threshold < 1:
         raise InputError(f"threshold is {threshold}. Give a p-value between 0 and 1.")
     names, sites = _common(results)
-    maps: dict[str, np.ndarray] = {}
+    maps: dict[str, np.ndarray] = {}  # 1 or 0 at each node, or NaN
     for name, site in zip(names, sites, strict=True):
-        found = _map(name, site, variable).transpose(..., "node").values <= threshold
+        p = _map(name, site, variable).transpose(..., "node").values
+        found = np.where(np.isnan(p), np.nan, p <= threshold)
         labels = [f"{name}: {each}" for each in site.phenotype.values] if found.ndim > 1 else [name]
         maps |= dict(zip(labels, np.atleast_2d(found), strict=True))
     space = space_of(sites[0])
@@ -130,7 +137,9 @@ def dice(
         name = f"mask {number + 1}" if hasattr(mask, "dtype") else str(mask)
         maps[name] = np.isin(np.arange(len(space)), select_nodes(space, mask, "mask"))
     matrix = np.array(list(maps.values()), float)
-    totals = matrix.sum(axis=1) + matrix.sum(axis=1)[:, None]
+    tested, matrix = ~np.isnan(matrix), np.nan_to_num(matrix)
+    sizes = matrix @ tested.T  # of each map, among the nodes that the other tested
+    totals = sizes + sizes.T
     return pd.DataFrame(2 * matrix @ matrix.T / np.where(totals > 0, totals, np.nan), list(maps), list(maps))
 
 
@@ -140,7 +149,7 @@ def split_half(
     """Reproducibility over sites, as in Gong et al. (2018): the Dice overlap of two halves' Fisher maps.
 
     Returns a row per random split of the sites, and a column for each threshold z of 3, 3.5 and 4. Where neither
-    half passes a threshold, the overlap is NaN.
+    half passes a threshold, the overlap is NaN. Nodes whose p is NaN at any site are left out.
     """
     names, sites = _common(results)
     if len(sites) < 2 or "phenotype" in sites[0].dims:
@@ -148,6 +157,7 @@ def split_half(
     terms = np.array(
         [-2 * np.log(_map(*site, variable).values.clip(1e-300)) for site in zip(names, sites, strict=True)]
     )
+    terms = terms[:, ~np.isnan(terms).any(axis=0)]
     rng, heights = np.random.default_rng(check_count("random_state", random_state, 0)), np.array([3, 3.5, 4])
     overlaps = np.empty((check_count("splits", splits, 1), len(heights)))
     for overlap in overlaps:

@@ -76,6 +76,8 @@ class NodeMethod(NodeResults, Method[Study]):
         elif isinstance(job.reduction, GramPass) and not all(job.cached(blocks.plan.blocks[:1])):
             _tell_if_r_is_faster(study, len(job.reduction.operators))
         record = study.provenance(options | {"seeds": len(seeds), "targets": len(study.scope.targets)})
+        if space.kind == "regions":  # a table of networks may have a row for each, even those dropped at ingest
+            record["regions"] = study.scope.store.full_space.coords["region"].tolist()
         return self.assemble(blocks.variables(), space, seeds, digest(job.key, seeds), record, **coords)
 
     def assemble(

@@ -15,8 +15,13 @@ _USUAL = ("community", "network", "parcel", "module")
 _NONE = {"", "n/a", "na", "nan", "none"}
 
 
-def read_groups(source: Pathlike | pd.DataFrame, regions: Sequence[str], column: str | None) -> list[str]:
-    """Each region's group, empty for none. Rows are matched by name or, if no column names any region, by order."""
+def read_groups(
+    source: Pathlike | pd.DataFrame, regions: Sequence[str], column: str | None, listed: Sequence[str] = ()
+) -> list[str]:
+    """Each region's group, empty for none. Rows are matched by name or, if no column names any region, by order.
+
+    `listed` are all the regions of the scans, of which `regions` may be some. Rows in order may be for either.
+    """
     table = read_table(source, [column or "", "region", *_USUAL])
     chosen = table.require(column) if column else table.find(*_USUAL)
     if chosen is None:
@@ -26,15 +31,19 @@ def read_groups(source: Pathlike | pd.DataFrame, regions: Sequence[str], column:
         )
     groups, wanted = ["" if fold(cell) in _NONE else cell for cell in table.cells(chosen)], list(map(fold, regions))
     columns = [list(map(fold, table.cells(name))) for name in naming_columns(table.header) if name != chosen]
-    names = max(columns, key=lambda cells: len(set(wanted).intersection(cells)), default=[])
-    if set(wanted).isdisjoint(names):
-        if len(groups) != len(regions):
+    known = {*wanted, *map(fold, listed)}
+    names = max(columns, key=lambda cells: len(known.intersection(cells)), default=[])
+    if known.isdisjoint(names):
+        if not groups or len(groups) not in (len(listed), len(regions)):
             raise InputError(
-                f"{table.name}: it has {counted(len(groups), 'row')} for {len(regions)} regions, and names none of "
-                f"them. Add a column `region` with names such as {regions[0]!r}."
+                f"{table.name}: it has {counted(len(groups), 'row')} for {len(listed or regions)} regions, and names "
+                f"none of them. Add a column `region` with names such as {regions[0]!r}."
             )
         warn(f"{table.name}: no column holds the regions' names, so its rows are taken in the regions' order.")
-        return groups
+        if len(groups) != len(listed):
+            return groups
+        by_region = dict(zip(listed, groups, strict=True))
+        return [by_region[region] for region in regions]
     if doubtful := [region for region, name in zip(regions, wanted, strict=True) if names.count(name) != 1]:
         raise InputError(
             f"{table.name}: {listing(map(repr, doubtful), 4)} must each have one row. Write n/a for a region that "

@@ -4,10 +4,11 @@ import numpy as np
 
 
 def adjust(p: np.ndarray) -> np.ndarray:
-    """Adjusted p-values, over the whole array."""
-    order = np.argsort(p, axis=None)
-    scaled = p.ravel()[order] * (p.size / np.arange(1, p.size + 1))
-    adjusted = np.empty(p.size)
+    """Adjusted p-values, over the whole array. A NaN is no test: it is not counted, and stays NaN."""
+    tests = p.size - np.count_nonzero(np.isnan(p))
+    order = np.argsort(p, axis=None)[:tests]  # NaN sorts last
+    scaled = p.ravel()[order] * (tests / np.arange(1, tests + 1))
+    adjusted = np.full(p.size, np.nan)
     adjusted[order] = np.minimum.accumulate(scaled[::-1])[::-1]
     return adjusted.reshape(p.shape)
 

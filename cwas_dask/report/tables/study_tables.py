@@ -76,6 +76,8 @@ def design_table(record: Mapping[str, Any]) -> PageTable | None:
     def rows() -> Iterator[tuple[str, str]]:
         tested = record["test"]
         yield "Tested", tested if isinstance(tested, str) else listing(tested, _MOST_NAMED)
+        if analysed := record.get("selection", {}).get("phenotypes_analysed"):
+            yield "Selected from", f"{len(analysed):,} phenotypes"
         yield "Covariates", record["covariates"] if record["covariates"] not in ("", "1") else "none"
         if "where" in record:
             yield "Subset", record["where"]
