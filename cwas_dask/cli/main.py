@@ -4,7 +4,6 @@ import atexit
 import gc
 import io
 import logging
-import os
 import re
 import sys
 import warnings
@@ -21,14 +20,12 @@ from cwas_dask.cli import cohort_commands as cohorts
 from cwas_dask.cli import demo
 from cwas_dask.cli import tool_commands as tools
 from cwas_dask.cli.method_commands import method_command
+from cwas_dask.cli.words import Command, MethodCommand
 from cwas_dask.errors import CwasWarning, InputError, check_limit
 from cwas_dask.io.storage.retry import redact
 from cwas_dask.options import gather, keywords
 from cwas_dask.spawning import YOUNG_OBJECTS, import_ahead
 from cwas_dask.version import __version__
-
-# Options that take one file, or a left and a right one.
-_PAIRED = ("--mesh", "--mask", "--seed-mask", "--target-mask", "--atlas", "--communities", "--networks")
 
 
 def _show_version(asked: bool) -> None:
@@ -61,11 +58,12 @@ def program(wanted: Collection[str]) -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_cwas)
     for command in (demo.demo, cohorts.ingest, cohorts.info, cohorts.qc, tools.plan):
-        app.command()(_spread(command))
+        app.command(cls=Command)(_spread(command))
     for name in catalogue.methods():
-        app.command(name, help=catalogue.about(name))(_spread(method_command(name)) if name in wanted else lambda: None)
+        register = app.command(name, cls=MethodCommand, help=catalogue.about(name))
+        register(_spread(method_command(name)) if name in wanted else lambda: None)
     for other in (tools.power, tools.parcellate, tools.follow_up, tools.meta, tools.report):
-        app.command()(_spread(other))
+        app.command(cls=Command)(_spread(other))
     return app
 
 
@@ -76,18 +74,6 @@ def _check_limits(arguments: Sequence[str]) -> None:
             check_limit(flag[2:].replace("-", "_"), int(value[:100]) if value.isdigit() else float(value))
         if flag == "--covariates" and re.search(r"(?<![\w.])[2-9]\d*(\s*(\*\*|\^)\s*[2-9]\d*){3}", value):
             raise InputError(f"The covariates {value!r} hold a number that is too large. Give a smaller one.")
-
-
-def _repeat_paired(arguments: Sequence[str]) -> list[str]:
-    """Rewrite `--mesh LEFT RIGHT` as `--mesh LEFT --mesh RIGHT`, since an option has a fixed arity."""
-    rewritten: list[str] = []
-    for index, argument in enumerate(arguments):
-        if index >= 2 and arguments[index - 2] in _PAIRED and not argument.startswith("-"):
-            first, second = (os.path.basename(name).lower() for name in arguments[index - 1 : index + 1])
-            if os.path.splitext(first)[1] == os.path.splitext(second)[1] and not first.endswith((".nii", ".gz")):
-                rewritten.append(arguments[index - 2])
-        rewritten.append(argument)
-    return rewritten
 
 
 class _ToStderr(logging.Handler):
@@ -139,7 +125,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         _check_limits(words)
         with _messages():
-            program([word for word in words if not word.startswith("-")][:1])(_repeat_paired(words), prog_name="cwas")
+            program([word for word in words if not word.startswith("-")][:1])(list(words), prog_name="cwas")
     except InputError as error:
         print(f"Error: {redact(str(error))}", file=sys.stderr)
         sys.exit(2)

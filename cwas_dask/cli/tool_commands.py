@@ -6,7 +6,7 @@ from typer import Argument, Option
 
 import cwas_dask as cw
 from cwas_dask.cli import shared_options as o
-from cwas_dask.errors import InputError, listing
+from cwas_dask.errors import InputError, listing, warn
 
 
 def plan(
@@ -89,6 +89,8 @@ def meta(
     """Combine sites' p-values, and measure their Dice overlap."""
     from cwas_dask.keys import digest
 
+    if random_state and not splits:
+        warn("--random-state is not used, since only --splits draws at random. Give --splits, or leave it out.")
     combined = cw.correct(cw.meta(results, method=method, variable=variable), primary=primary)
     if splits:
         halves = cw.split_half(results, variable=variable, splits=splits, random_state=random_state)
@@ -118,6 +120,8 @@ def follow_up(
 
     if bool(result) == bool(seed_mask):
         raise InputError("Name the seed with --result DIR and --cluster N, or else with --seed-mask.")
+    if seed_mask and cluster != 1:
+        warn("--cluster is not used, since the seed is --seed-mask. Give --result in its place, or leave it out.")
     seed: Any = seed_mask
     if result:
         found = open_result(result)

@@ -11,7 +11,7 @@ from cwas_dask.cohort.cohort import Cohort, store_of
 from cwas_dask.design.design import Design
 from cwas_dask.engine.named_tasks import Shapes, lazy_variables
 from cwas_dask.engine.results import cohort_record, node_coordinates, noting_warnings, result_attributes
-from cwas_dask.errors import check_choice, listing
+from cwas_dask.errors import check_choice, listing, warn
 from cwas_dask.io.images.node_maps import Mask, select_nodes
 from cwas_dask.keys import digest
 from cwas_dask.tools.seed_maps import seed_fits
@@ -37,6 +37,11 @@ def follow_up(cohort: Cohort, design: Design, seed_mask: Mask, *, connectivity: 
     store, fisher = store_of(cohort), connectivity == "z"
     aligned = Aligned.of(store, design)
     model, subjects, nodes = aligned.model, aligned.scope.subjects, np.arange(len(store.space))
+    if limits := [f"--{role}" for role in model.record["exchangeability"]]:
+        warn(
+            f"A follow-up draws no permutations, so its effects and t make no allowance for {listing(limits)}. To "
+            "adjust for a column, add it to --covariates."
+        )
     seeds = select_nodes(store.space, seed_mask, "seed mask")
     contrasts = {name: column for each in model.contrasts.values() for name, column in each.items()}
     key = digest("follow-up", store.data_key(subjects), seeds, model.key, *["r"] * (not fisher))

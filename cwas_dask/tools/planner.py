@@ -16,10 +16,10 @@ from cwas_dask.design.inference import RULES
 from cwas_dask.design.repeated import people_of
 from cwas_dask.engine.client import Resources, find_resources, parse_memory
 from cwas_dask.engine.memory import Plan
-from cwas_dask.engine.noise_sample import sampling_costs
 from cwas_dask.engine.rates import Cost, reading
 from cwas_dask.engine.reductions.factored import form_of
-from cwas_dask.errors import InputError, check_choice, check_count
+from cwas_dask.engine.reductions.noise_sample import sampling_costs
+from cwas_dask.errors import InputError, check_choice, check_count, warn
 from cwas_dask.io.images.node_maps import Mask
 from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.numerics.compiled.jit import one_thread
@@ -84,6 +84,10 @@ def plan(
         raise InputError("Give a store, or else all of --subjects, --nodes and --frames.")
     if cohort is not None and bits is not None:
         raise InputError("A store has its own bits. Leave out --bits, or give sizes in place of the store.")
+    if cohort is not None and space != "volume":  # the default, which may not have been asked for
+        store_kind = store_of(cohort).space.kind
+        if space != {"cifti": "surface"}.get(store_kind, store_kind):
+            warn(f"--space {space} is not used, since a store has its own nodes. Leave it out.")
     check_choice("inference", inference, RULES)
     rate = np.inf if bandwidth is None else parse_bandwidth(bandwidth)
     wait = None if latency is None else parse_latency(latency)

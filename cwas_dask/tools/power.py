@@ -105,7 +105,8 @@ def power(
     effects = None
     if pilot is not None:
         effects, own_fwhm, own_nodes = _from_pilot(pilot)
-        fwhm_voxels, nodes = fwhm_voxels or own_fwhm, nodes or own_nodes
+        fwhm_voxels = own_fwhm if fwhm_voxels is None else fwhm_voxels
+        nodes = own_nodes if nodes is None else nodes
         if effect is None and None in (subjects, power):
             effect, power = float(np.median(effects)), 0.8 if subjects is None and power is None else power
     if [subjects, effect, power].count(None) != 1 or fwhm_voxels is None:

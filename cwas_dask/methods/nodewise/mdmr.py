@@ -23,7 +23,7 @@ from cwas_dask.engine.memory import Need
 from cwas_dask.engine.named_tasks import lazy_variables, named_task
 from cwas_dask.engine.reductions.factored import gram_pass
 from cwas_dask.engine.reductions.gram import GramPass
-from cwas_dask.errors import InputError
+from cwas_dask.errors import InputError, warn
 from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.io.tabular.subject_matrix import read_subject_matrix
 from cwas_dask.keys import digest
@@ -136,6 +136,8 @@ class Mdmr(EffectMethod):
             raise InputError("A distance matrix has no connectivity to choose. Leave out --connectivity.")
         if self.masks.seed_mask is not None or self.masks.target_mask is not None:
             raise InputError("A distance matrix has no nodes to mask. Leave out the masks.")
+        if self.budget.workers is not None or self.budget.memory is not None:
+            warn("A distance matrix is tested in one task, so --workers and --memory are not used. Leave them out.")
         name, ids, distances = read_subject_matrix(source)
         if distances.min() < 0 or np.diag(distances).max() > 1e-6 * distances.max() or not distances.any():
             raise InputError(f"{name}: these are not distances. They must be positive, and 0 on the diagonal.")
