@@ -31,7 +31,8 @@ def _scan(words: Sequence[str], parameters: Sequence[Any]) -> tuple[list[_GivenO
         if parameter.param_type_name == "option" and not parameter.is_flag
         for flag in parameter.opts
     }
-    options, loose_words, position = [], 0, 0
+    options: list[_GivenOption] = []
+    loose_words, position = 0, 0
     while position < len(words):
         word = words[position]
         position += 1

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from cwas_dask.analysis.selected import as_selected
 from cwas_dask.display import facts_html, facts_text
 from cwas_dask.engine.results import TABLES, open_result, provenance_of, space_of
 from cwas_dask.errors import InputError, check_count, check_positive, warn
@@ -66,16 +67,19 @@ def detection(shift: np.ndarray | float, threshold: float, fwhm: float) -> np.nd
 
 
 def _from_pilot(pilot: xr.Dataset | Pathlike) -> tuple[np.ndarray, float, int]:
-    result = open_result(pilot)
+    result = as_selected(open_result(pilot))
     is_one_bwas = result.attrs["method"] == "bwas" and TABLES not in result and "phenotype" not in result.dims
     if not is_one_bwas or space_of(result).kind != "volume":
         raise InputError("A pilot must be a saved bwas result, on volumes, for one phenotype. Give its folder.")
     record = provenance_of(result)
-    if not result.sizes["link"]:
+    z = result.link_z.values
+    if "link_phenotype" in result:  # a selection keeps every phenotype's links
+        z = z[result.link_phenotype.values == record["test"]]
+    if not len(z):
         raise InputError("The pilot kept no link. Run it with a lower --cdt, or give --effect.")
     warn("A pilot's links were chosen for being large, so their effects are too high, and so is this power.")
     (inference,) = record["inference"].values()
-    effects = np.abs(result.link_z.values) / len(record["subjects_used"]) ** 0.5
+    effects = np.abs(z) / len(record["subjects_used"]) ** 0.5
     return effects, inference["fwhm_voxels"], result.sizes["node"]
 
 
