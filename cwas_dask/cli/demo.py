@@ -1,8 +1,10 @@
 """`cwas demo`: a simulated study, through the same commands as a user's."""
 
 import shlex
+import tempfile
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -11,6 +13,9 @@ from cwas_dask.cli import cohort_commands as cohorts
 from cwas_dask.cli.method_commands import method_command
 from cwas_dask.errors import InputError
 
+if TYPE_CHECKING:
+    from cwas_dask.simulate.scans import Simulation
+
 _MARKER = ".cwas-demo"
 
 
@@ -18,12 +23,25 @@ def _announce(*words: object) -> None:
     print(f"\n$ cwas {shlex.join(map(str, words))}", flush=True)
 
 
+def _simulate(data: Path) -> "Simulation":
+    """The simulation is seeded, so an earlier demo's files serve again, and only those that are missing are added."""
+    with tempfile.TemporaryDirectory(prefix=".cwas-simulating-", dir=data.parent) as scratch:
+        files = cw.simulate_cohort(scratch, subjects=60)
+        places = {file: data / file.relative_to(scratch) for file in Path(scratch).rglob("*") if file.is_file()}
+        for file, place in places.items():
+            if place.exists() and not (place.is_file() and place.read_bytes() == file.read_bytes()):
+                raise InputError(f"{place}: this is not as the demo makes it. Choose another folder with --out.")
+        for file, place in places.items():
+            if not place.exists():
+                place.parent.mkdir(parents=True, exist_ok=True)
+                file.rename(place)
+        return replace(files, **{name: places[file] for name, file in vars(files).items()})
+
+
 def demo(
     out: Annotated[Path, Option(metavar="DIR", help="The folder to work in.")] = Path("cwas-demo"),
 ) -> None:
     """Simulate a small cohort with a planted effect, and find it."""
-    import shutil
-
     import nibabel as nib
     import xarray as xr
 
@@ -36,11 +54,9 @@ def demo(
     if made and not (out / _MARKER).exists():
         raise InputError(f"{made[0]}: this exists, and the demo did not make it. Choose another folder with --out.")
     (out / _MARKER).touch()
-    for path in made:
-        shutil.rmtree(path)
 
     print(f"Simulating 60 subjects in {data}", flush=True)
-    files = cw.simulate_cohort(data, subjects=60)
+    files = _simulate(data)
     _announce("ingest", files.scans, store, "--mask", files.mask)
     cohorts.ingest(str(files.scans), str(store), mask=[str(files.mask)])
     design = ["--phenotypes", files.phenotypes, "--test", "diagnosis", "--covariates", "age + sex"]

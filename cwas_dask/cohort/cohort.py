@@ -59,6 +59,8 @@ def store_of(cohort: Cohort) -> Store:
     if not isinstance(cohort, Cohort):
         raise InputError(f"Expected a Cohort, but got a {type(cohort).__name__}. Use open_cohort(store).")
     store = cohort._store
+    if store.checksums is None:  # as in version 0.1.0, so no read would notice another subject in a row
+        store.check_unchanged()
     if not store.is_checked:
         check_by_digests(store)
         store.is_checked = True

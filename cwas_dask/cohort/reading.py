@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cwas_dask.cohort.layout import Layout
-from cwas_dask.errors import counted
+from cwas_dask.cohort.layout import FORMAT, DamagedChunk, Layout
+from cwas_dask.errors import InputError, counted
+from cwas_dask.io.storage.checksums import is_intact
 from cwas_dask.io.storage.location import Location
+from cwas_dask.io.storage.zarr_files import read_attributes
 from cwas_dask.io.tabular.ids import natural, split_unit
 from cwas_dask.keys import digest
 from cwas_dask.space.space import Space
 
 READ_AHEAD = 8
+CHANGED = "the store has changed since it was opened. Open it again."
+_NAMING_THE_CHUNKS = ("complete", "key", "chunks", "bits")  # attributes
 
 
 class StoreReader:
@@ -64,8 +68,25 @@ class StoreReader:
         """
         shape = (int(self.ranks[subject]), len(nodes))
         out = np.empty(shape, np.float32) if buffer is None else buffer[: shape[0] * shape[1]].reshape(shape)
-        self.layout.read(int(self.rows[subject]), self.nodes[nodes], out, self._checksums(subject))
+        self._read_chunks(self.layout, subject, self.nodes[nodes], out, self._checksums(subject))
         return out
+
+    def _read_chunks(
+        self, array: Layout, subject: int, columns: np.ndarray, out: np.ndarray, checksums: np.ndarray | None
+    ) -> None:
+        try:
+            array.read(int(self.rows[subject]), columns, out, checksums)
+        except DamagedChunk:
+            self.check_unchanged()
+            raise
+
+    def check_unchanged(self) -> None:
+        """Refuse a store that an ingest has changed since it was opened: its rows may hold other subjects now."""
+        now = read_attributes(self.location)
+        if now.get("format") != FORMAT or not is_intact(now):  # that is damage, not an ingest's work
+            return
+        if any(now.get(name) != self.attrs.get(name) for name in _NAMING_THE_CHUNKS):
+            raise InputError(f"{self.location}: {CHANGED}") from None
 
     def _checksums(self, subject: int, start: int = 0) -> np.ndarray | None:
         return None if self.checksums is None else self.checksums[subject, start:]
@@ -77,11 +98,13 @@ class StoreReader:
             return series
         basis = np.empty((len(series), frames), np.float32)
         checksums = self._checksums(subject, self.layout.count(len(series)))
-        self.layout.basis(frames).read(int(self.rows[subject]), np.arange(frames), basis, checksums)
+        self._read_chunks(self.layout.basis(frames), subject, np.arange(frames), basis, checksums)
         return basis.T @ series
 
     def read_each(self, subjects: np.ndarray, nodes: np.ndarray) -> Iterator[np.ndarray]:
         """`read` for each subject in turn; the next may overwrite the last. Remote reads overlap, to hide latency."""
+        if self.checksums is None:  # as in version 0.1.0, so no read would notice another subject in a row
+            self.check_unchanged()
         if self.location.is_local:
             buffer = np.empty(int(self.ranks[subjects].max()) * len(nodes), np.float32)
             yield from (self.read(subject, nodes, buffer) for subject in subjects)

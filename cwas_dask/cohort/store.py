@@ -8,7 +8,7 @@ import xarray as xr
 from cwas_dask.cohort.index import index_key
 from cwas_dask.cohort.layout import FORMAT, FORMAT_VERSION, MEND, Layout
 from cwas_dask.cohort.measures import Measures
-from cwas_dask.cohort.reading import StoreReader
+from cwas_dask.cohort.reading import CHANGED, StoreReader
 from cwas_dask.errors import InputError
 from cwas_dask.io.storage import zarr_files
 from cwas_dask.io.storage.checksums import ALTERED, Damage, is_intact, problem_of
@@ -79,7 +79,7 @@ def _open_again(location: Location, key: str, version: str) -> Store:
         check_sight(location)
         raise
     if store.attrs["key"] != key:
-        raise InputError(f"{location}: the store has changed since it was opened. Open it again.")
+        raise InputError(f"{location}: {CHANGED}")
     return store
 
 

@@ -1,11 +1,9 @@
-"""The output folder: what may be written there, in what order, and the record of how it was made."""
+"""The output folder: which files are ours, what may be written there, and the record of how it was made."""
 
 import json
-import os
 import platform
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
@@ -13,39 +11,54 @@ from typing import Any
 import xarray as xr
 
 from cwas_dask.engine.results import provenance_of
-from cwas_dask.engine.saved import FORMAT, MANIFEST, MEND, PROVENANCE, RESULT, write_saved
+from cwas_dask.engine.saved import MANIFEST, MEND, PROVENANCE, RESULT
 from cwas_dask.errors import InputError, listing, warn
 from cwas_dask.io.storage.checksums import READERS, Damage, checksum, problem_of, read_sealed, sealed
 from cwas_dask.io.storage.location import Location
+from cwas_dask.io.storage.own_files import is_link
+from cwas_dask.io.storage.zarr_files import ROOT
+from cwas_dask.report import work_folder
+from cwas_dask.report.work_folder import journalled_draft, read_journal, read_record
 from cwas_dask.version import __version__
 
 REPORT = "report.html"
-WORK = ".work"
+WORK = work_folder.WORK
 FIGURES = "figures"
 GROUP = "group"  # the subfolder of maps with BIDS-style names
 DESCRIPTION, IGNORED = "dataset_description.json", ".bidsignore"
 EDITABLE = (DESCRIPTION, IGNORED)  # a user may have their own, or add to ours, which makes it theirs
-_PENDING = f"{WORK}/writing.json"  # names the files of a write that has begun
+REPLACE = "Choose another folder, or replace it with --overwrite."
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "xarray", "zarr", "nibabel", "formulaic")
-
-
-def _record(file: Location) -> dict[str, Any]:
-    record = read_sealed(file)
-    names = record.get("files")
-    has_files = isinstance(names, list) and all(isinstance(name, str) for name in names)
-    return record if has_files and record.get("format") == FORMAT else {}
 
 
 def finished_record(folder: Location) -> dict[str, Any]:
     """The provenance of the result in this folder."""
-    if (record := _record(folder / PROVENANCE)) and isinstance(record.get("versions"), dict):
+    if (record := read_record(folder / PROVENANCE)) and isinstance(record.get("versions"), dict):
         return record
-    if {RESULT, PROVENANCE}.intersection(folder.names()) and not (folder / _PENDING).exists():
+    if draft := interrupted_draft(folder):
+        raise InputError(
+            f"{folder}: a run stopped while it replaced the result here. The new result is whole in {draft}. Run the "
+            "same command again, or `cwas report` on this folder, to put it in place."
+        )
+    if {RESULT, PROVENANCE}.intersection(folder.names()) and not read_journal(folder):
         raise Damage.of(folder, {PROVENANCE: problem_of(folder / PROVENANCE)}, MEND)
     raise InputError(f"{folder}: there is no finished result here. Give the --out folder of a completed run.")
 
 
-def _subfolders(names: Iterable[str]) -> set[str]:
+def interrupted_draft(folder: Location) -> Location | None:
+    """The whole new result, if a save stopped after it began to remove the earlier one."""
+    if read_record(folder / PROVENANCE):
+        return None
+    draft = journalled_draft(folder)
+    return draft if draft and read_record(draft / PROVENANCE) else None
+
+
+def held_record(folder: Location) -> dict[str, Any]:
+    """The provenance of the whole result that a save here would replace; empty if there is none."""
+    return read_record((interrupted_draft(folder) or folder) / PROVENANCE)
+
+
+def subfolders(names: Iterable[str]) -> set[str]:
     return {name.partition("/")[0] for name in names if "/" in name}
 
 
@@ -58,18 +71,19 @@ def _is_inside(name: str) -> bool:
 def present(folder: Location, names: Iterable[str]) -> set[str]:
     """Those of `names` that are in a folder or in its subfolders."""
     wanted = set(filter(_is_inside, names))
-    below = (f"{sub}/{name}" for sub in _subfolders(wanted) for name in (folder / sub).names())
+    below = (f"{sub}/{name}" for sub in subfolders(wanted) for name in (folder / sub).names())
     return wanted.intersection([*folder.names(), *below])
 
 
 def _is_barred(subfolder: Location) -> bool:
     """Whether a file has its name, or a link, which may lead out of the folder."""
-    return (subfolder.is_local and os.path.islink(subfolder.url)) or (subfolder.exists() and not subfolder.is_folder())
+    return is_link(subfolder) or (subfolder.exists() and not subfolder.is_folder())
 
 
-def _reachable(folder: Location, names: Iterable[str]) -> set[str]:
+def reachable(folder: Location, names: Iterable[str]) -> set[str]:
+    """Those of `names` whose subfolder, if they have one, is neither a link nor a file."""
     inside = set(filter(_is_inside, names))
-    barred = tuple(f"{sub}/" for sub in _subfolders(inside) if _is_barred(folder / sub))
+    barred = tuple(f"{sub}/" for sub in subfolders(inside) if _is_barred(folder / sub))
     return {name for name in inside if not name.startswith(barred)}
 
 
@@ -77,29 +91,52 @@ def _holds(file: Location, expected: list[Any]) -> bool:
     return not file.is_folder() and file.exists() and checksum(file.read()) == expected
 
 
-def _own_files(folder: Location) -> set[str]:
-    """The files here that an earlier save wrote, or began to."""
-    records = [record for name in (PROVENANCE, _PENDING) if (record := _record(folder / name))]
-    named = {name for record in records for name in [*record["files"], PROVENANCE]}
-    own = present(folder, _reachable(folder, named))
-    saved = [each for record in records for each in record.get("checksums", {}).items() if each[0] in EDITABLE]
-    saved += [each for record in records for each in record.get(FIGURES, {}).items()]
-    unedited = {name for name, sums in saved if name in own and _holds(folder / name, sums)}
-    return own.difference(EDITABLE, dict(saved)) | unedited
+def own_files(folder: Location) -> set[str]:
+    """The files here that an earlier save wrote, or began to. An edited description or figure is the user's."""
+    record = read_record(folder / PROVENANCE) or read_journal(folder)
+    if not record:
+        return set()
+    listed = present(folder, reachable(folder, [*record["files"], PROVENANCE]))
+    saved = [(name, sums) for name, sums in record.get("checksums", {}).items() if name in EDITABLE]
+    saved += [*record.get("earlier", {}).items(), *record.get(FIGURES, {}).items()]
+    unedited = {name for name, sums in saved if name in listed and _holds(folder / name, sums)}
+    return listed.difference(EDITABLE, dict(saved)) | unedited
 
 
-def check_folder(folder: Location, key: str, names: Iterable[str], overwrite: bool) -> None:
-    """Refuse a folder where saving the result `key` in files `names` would destroy something."""
+def edited_files(folder: Location, names: Collection[str]) -> set[str]:
+    """Those of a finished result's files `names` that differ from their checksums.
+
+    Of `result.zarr` only the metadata are compared, which change when a variable is added to it.
+    """
+    checksums = read_record(folder / PROVENANCE).get("checksums", {})
+    expected = {name: checksums[name] for name in names if name in checksums}
+    if RESULT in names and checksums:
+        manifest = read_sealed(folder / RESULT / MANIFEST).get("checksums", {})
+        if ROOT in manifest:
+            expected[f"{RESULT}/{ROOT}"] = manifest[ROOT]
+    with ThreadPoolExecutor(READERS) as pool:
+        intact = list(pool.map(lambda name: _holds(folder / name, expected[name]), expected))
+    return {name for name, is_intact in zip(expected, intact, strict=True) if not is_intact}
+
+
+def check_folder(folder: Location, keys: Collection[str], names: Iterable[str], overwrite: bool) -> None:
+    """Refuse a folder where saving files `names` would destroy something. The result is known by any of `keys`."""
     if folder.is_local and folder.exists() and not folder.is_folder():
         raise InputError(f"{folder}: this is a file. Name a folder for the output.")
-    mend = "Choose another folder, or replace it with --overwrite."
+    if WORK in folder.names() and not (folder / WORK).is_folder():
+        raise InputError(f"{folder / WORK}: this is a file or a link, where a folder is needed. Move it away.")
+    wanted = present(folder, reachable(folder, {RESULT, PROVENANCE, *names}.difference(EDITABLE)))
+    for name in sorted(wanted - {RESULT}):
+        if (folder / name).is_folder():
+            raise InputError(f"{folder / name}: this is a folder, where a file is to be written. Move it away.")
     if not overwrite:
-        if _record(folder / PROVENANCE).get("key", key) != key:
-            raise InputError(f"{folder}: it already holds the result of another analysis. {mend}")
-        wanted = _reachable(folder, {RESULT, PROVENANCE, *names}.difference(EDITABLE))
-        clashes = present(folder, wanted) - _own_files(folder)
-        if clashes:
-            raise InputError(f"{folder}: it already holds {listing(sorted(clashes))}. {mend}")
+        held = held_record(folder)
+        if "key" in held and held["key"] not in keys:
+            raise InputError(f"{folder}: it already holds the result of another analysis. {REPLACE}")
+        if clashes := wanted - own_files(folder):
+            raise InputError(f"{folder}: it already holds {listing(sorted(clashes))}. {REPLACE}")
+        if edited := edited_files(folder, wanted):
+            raise InputError(f"{folder}: it already holds {listing(sorted(edited))}, changed since saving. {REPLACE}")
     folder.check_writable("Choose another folder for the output.")
 
 
@@ -112,9 +149,9 @@ def claim_file(folder: Location, name: str, figure: bytes | None = None) -> dict
     record = finished_record(folder)
     if not _is_inside(name):
         raise ValueError(f"{name!r} is not in the folder or one of its subfolders")
-    if not _reachable(folder, [name]):
+    if not reachable(folder, [name]):
         raise InputError(f"{(folder / name).parent}: this is a file or a link, where a folder is needed. Move it away.")
-    if (folder / name).exists() and name not in _own_files(folder):
+    if present(folder, [name]) and name not in own_files(folder):
         raise InputError(f"{folder / name}: this exists, and cwas did not write it as it is now. Move it away.")
     if name not in record["files"] or figure is not None:
         record["files"] += [name] * (name not in record["files"])
@@ -123,44 +160,19 @@ def claim_file(folder: Location, name: str, figure: bytes | None = None) -> dict
     return record
 
 
-def _giving_way(folder: Location, contents: dict[str, bytes], own: set[str]) -> dict[str, bytes]:
+def giving_way(folder: Location, contents: dict[str, bytes], own: set[str]) -> dict[str, bytes]:
     """Without the BIDS files whose places hold something of the user's, even with --overwrite."""
     others = present(folder, contents.keys() & EDITABLE) - own
     theirs = {name for name in others if not _holds(folder / name, checksum(contents[name]))}
     if DESCRIPTION in theirs:
         warn(f"{folder / DESCRIPTION}: this is yours, so it is left as it is, and may not describe this result.")
         theirs |= {IGNORED} - own  # it would hide files of their dataset
-    if barred := contents.keys() - _reachable(folder, contents):
+    if barred := contents.keys() - reachable(folder, contents):
         warn(
-            f"{listing(folder / sub for sub in sorted(_subfolders(barred)))}: this is a file or a link, so it is left "
+            f"{listing(folder / sub for sub in sorted(subfolders(barred)))}: this is a file or a link, so it is left "
             "as it is. To get the maps with BIDS-style names too, move it away and save again."
         )
     return {name: data for name, data in contents.items() if name not in theirs and name not in barred}
-
-
-def write_folder(
-    folder: Location, result: xr.Dataset, files: Iterable[tuple[str, bytes]], replaced: Iterable[str], **more: Any
-) -> None:
-    """`replaced` names files to remove besides an earlier save's."""
-    old = _own_files(folder)
-    contents = _giving_way(folder, dict(files), old)
-    names, checksums = [RESULT, *contents], {name: checksum(data) for name, data in contents.items()}
-    for name in old.intersection(EDITABLE):  # they are known for ours only by the checksums that are about to go
-        (folder / name).remove()
-    old = old.difference(EDITABLE)
-    pending = {"format": FORMAT, "files": [*names, *old], "checksums": checksums}
-    (folder / _PENDING).write(json.dumps(sealed(pending)).encode())
-    for name in (PROVENANCE, RESULT):
-        (folder / name).remove()
-    with ThreadPoolExecutor(1 if folder.is_local else READERS) as pool:
-        list(pool.map(lambda name: (folder / name).remove(), old | _reachable(folder, replaced)))
-        for emptied in _subfolders(old) if folder.is_local else ():
-            with suppress(OSError):  # it holds files of the user's
-                os.rmdir((folder / emptied).url)
-        checksums = {f"{RESULT}/{MANIFEST}": write_saved(result, folder / RESULT)} | checksums
-        list(pool.map(lambda name: (folder / name).write(contents[name]), contents))
-    record = json.loads(provenance_bytes(result, **more, files=names, checksums=checksums))
-    (folder / PROVENANCE).write(json_bytes(sealed(record)))
 
 
 def provenance_bytes(result: xr.Dataset, **more: Any) -> bytes:

@@ -1,7 +1,7 @@
 """`report.html`: one file that needs no network, and puts no name to a phenotype's value."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from importlib.resources import files
 from itertools import groupby
@@ -13,14 +13,17 @@ from cwas_dask.analysis.result_kind import Verdict
 from cwas_dask.design.selection import LEFT_OUT
 from cwas_dask.engine.results import provenance_of
 from cwas_dask.errors import check_choice, counted
+from cwas_dask.io.storage.lease import lease
 from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.report.driver_files import saved_drivers
-from cwas_dask.report.folder import FIGURES, REPORT, claim_file
+from cwas_dask.report.folder import FIGURES, REPORT, claim_file, finished_record, interrupted_draft
+from cwas_dask.report.replacing import put_in_place
 from cwas_dask.report.summary import methods_paragraph, summary
 from cwas_dask.report.tables import study_tables
 from cwas_dask.report.tables.findings_table import findings_table
 from cwas_dask.report.tables.page_tables import result_tables
 from cwas_dask.report.whole import check_output
+from cwas_dask.report.work_folder import clear_work
 
 logger = logging.getLogger("cwas_dask")
 
@@ -99,11 +102,21 @@ def write_report(out: Pathlike, *, figures: str | None = None) -> str:
     if figures is not None:
         check_choice("figure format", figures, ("svg", "pdf", "png"))
     folder = Location.of(out)
-    return draw_report(folder, check_output(folder, nulls=True), figures)
+    finished_record(interrupted_draft(folder) or folder)  # so that nothing is written in a folder without a result
+    folder.check_writable("Copy the folder to a place where you may write.")
+    with lease(folder) as still_ours:
+        if draft := interrupted_draft(folder):
+            put_in_place(folder, draft)
+            clear_work(folder)
+        return draw_report(folder, check_output(folder, nulls=True), still_ours, figures)
 
 
-def draw_report(folder: Location, result: xr.Dataset, figures: str | None = None) -> str:
+def draw_report(
+    folder: Location, result: xr.Dataset, still_ours: Callable[[], None], figures: str | None = None
+) -> str:
+    """The caller holds the folder's lease, so that no other result arrives meanwhile. `still_ours` checks it."""
     saved = claim_file(folder, REPORT)
     page = _page(folder, result.drop_dims("draw", errors="ignore").load(), saved, figures)
+    still_ours()
     (folder / REPORT).write(page.encode(errors="replace"))
     return str(folder / REPORT)

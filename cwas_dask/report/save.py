@@ -1,9 +1,12 @@
 """Computing results and writing them out."""
 
 import logging
+import os
 import time
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from typing import Any
 
 import dask
 import xarray as xr
@@ -20,13 +23,15 @@ from cwas_dask.io.images.atlas import Atlas
 from cwas_dask.io.storage.lease import LEASE, lease
 from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.io.storage.workers import active_client, blind_workers
-from cwas_dask.keys import digest
 from cwas_dask.progress import busy
 from cwas_dask.report.driver_files import DRIVERS, DRIVERS_TABLE, driver_files
 from cwas_dask.report.files import file_names, result_files
-from cwas_dask.report.folder import REPORT, WORK, check_folder, write_folder
+from cwas_dask.report.folder import REPORT, check_folder, held_record
+from cwas_dask.report.identity import check_same_values, saving_keys
 from cwas_dask.report.page import draw_report, prepare_reports
+from cwas_dask.report.replacing import ALSO, companions, put_in_place, remove_companions, write_folder
 from cwas_dask.report.summary import summary
+from cwas_dask.report.work_folder import WORK, checkpoint_folders, clear_work, discard_drafts
 from cwas_dask.tools.drivers import can_describe, describe_drivers
 
 logger = logging.getLogger("cwas_dask")
@@ -49,8 +54,9 @@ def save(
 
     It runs on the active client, or else on a local cluster that it starts and stops. Finished blocks are
     kept as it goes, so the same call resumes after an interruption. A different result already in `out`
-    is replaced only with ``overwrite=True``. `atlas` and `atlas_labels` label the clusters, as in `clusters`.
-    The `report` takes a few seconds to draw and, to show what drives a node-wise finding, one more read of the cohort.
+    is replaced only with ``overwrite=True``, and only once the new one is whole. `atlas` and `atlas_labels` label the
+    clusters, as in `clusters`. The `report` takes a few seconds to draw and, to show what drives a node-wise finding,
+    one more read of the cohort.
 
     Returns the saved result, opened from ``result.zarr``.
     """
@@ -69,63 +75,153 @@ def save_all(
     progress: bool = True,
 ) -> list[xr.Dataset]:
     """`save` each result to its folder. Methods that share a reduction share one pass over the data."""
-    keyed = {Location.of(out): _keyed(check_result(result)) for out, result in results.items()}
-    if not keyed or len(keyed) < len(results):
+    folders = [Location.of(out) for out in results]
+    if not folders or len(set(map(_resolved, folders))) < len(folders):
         raise InputError("Give each result a folder of its own, as in {'out/mdmr': result}.")
-    labels = {folder: node_labels(result, atlas, atlas_labels) for folder, result in keyed.items()}
-    names = {folder: file_names(result) + [REPORT] * report for folder, result in keyed.items()}
-    for folder, result in keyed.items():
-        names[folder] += [DRIVERS, DRIVERS_TABLE] * (report and can_describe(result))
-        source = result.encoding.get("source")
-        if DRAW in result.dims and source and Location.of(source) in [each / RESULT for each in keyed]:
-            raise InputError(f"{Location.of(source)}: the result still reads its nulls from here. Save it elsewhere.")
-        check_folder(folder, result.attrs["key"], names[folder], overwrite)
-    started, work = time.monotonic(), next(iter(keyed)) / WORK
-    checkpoints = Checkpoints(list(keyed.values()), work)
+    outputs = []
+    for folder, result in zip(folders, results.values(), strict=True):
+        keys = saving_keys(check_result(result))
+        _check_source(result, folders)
+        names = list(file_names(result))
+        if report:
+            names.append(REPORT)
+        if report and can_describe(result):
+            names += [DRIVERS, DRIVERS_TABLE]
+        labels = node_labels(result, atlas, atlas_labels)
+        outputs.append(_Output(folder, result.assign_attrs(key=keys[0]), keys, names, labels, overwrite, report))
+    for output in outputs:
+        output.check()
+    with ExitStack() as leases:
+        checks = [leases.enter_context(lease(folder)) for folder in folders]
 
-    def write(folder: Location, result: xr.Dataset) -> None:
-        loaded = _load_all_but_nulls(checkpoints.reading(result))
-        drivers = _drivers(folder, loaded) if report else []
-        still_ours[folder]()
-        check_folder(folder, result.attrs["key"], names[folder], overwrite)  # one may have ended as we began
+        def still_ours() -> None:
+            for check in checks:
+                check()
+
+        drafts = _compute_and_write(outputs, still_ours, progress)
+        # Nothing is replaced until every result is written, since any of them may read from any of the folders.
+        for output in outputs:
+            if draft := drafts[output.folder]:
+                still_ours()
+                if not output.is_held():
+                    remove_companions(output.folder, folders)
+                put_in_place(output.folder, draft, [REPORT] if report else [])
+        for folder in folders:
+            clear_work(folder)
+        saved = [open_result((folder / RESULT).url) for folder in folders]
+        if report:
+            for folder, result in zip(folders, saved, strict=True):
+                _report(folder, result, still_ours, progress)
+    return saved
+
+
+@dataclass(frozen=True, eq=False)
+class _Output:
+    """A lazy result, and how it is to be saved."""
+
+    folder: Location
+    result: xr.Dataset
+    keys: tuple[str, ...]  # the folder holds this same analysis if its key is any of these
+    names: list[str]  # of the files to write
+    labels: Any  # of the nodes, from an atlas
+    overwrite: bool
+    report: bool
+
+    def check(self) -> None:
+        check_folder(self.folder, self.keys, self.names, self.overwrite)
+
+    def is_held(self) -> bool:
+        """Whether the folder holds this same analysis."""
+        return held_record(self.folder).get("key") in self.keys
+
+
+def _resolved(place: Location) -> str:
+    return os.path.realpath(place.url) if place.is_local else place.url
+
+
+def _check_source(result: xr.Dataset, folders: list[Location]) -> None:
+    """An uncorrected result that is saved over itself would go on reading from files that are not its own."""
+    source = result.encoding.get("source")
+    if DRAW in result.dims and source and Location.of(source) in [folder / RESULT for folder in folders]:
+        raise InputError(f"{Location.of(source)}: the result still reads its nulls from here. Save it elsewhere.")
+
+
+def _compute_and_write(
+    outputs: list[_Output], still_ours: Callable[[], None], progress: bool
+) -> dict[Location, Location | None]:
+    """For each folder, the draft that is to replace its result, or None if the result is already in place."""
+    started, work = time.monotonic(), outputs[0].folder / WORK
+    results = [output.result for output in outputs]
+    reported = [output.result for output in outputs if output.report]
+    checkpoints = Checkpoints(results, work)
+    drafts: dict[Location, Location | None] = {}
+
+    def write(output: _Output) -> Location | None:
+        loaded = _load_all_but_nulls(checkpoints.reading(output.result))
+        drivers = _drivers(output.folder, loaded) if output.report else []
+        still_ours()
+        output.check()  # another run may have ended as this one began
+        if not output.overwrite:
+            check_same_values(output.folder, loaded)
         loaded.attrs["summary"] = str(summary(loaded))
-        seconds = round(time.monotonic() - started, 1)
-        files = [*result_files(loaded, labels[folder]), *drivers]
-        write_folder(folder, loaded, files, [REPORT] * report, seconds=seconds)
+        more: dict[str, Any] = {"seconds": round(time.monotonic() - started, 1)}
+        if also := _saved_together(output, outputs):
+            more[ALSO] = also
+        files = [*result_files(loaded, output.labels), *drivers]
+        return write_folder(output.folder, loaded, files, [REPORT] if output.report else [], **more)
 
     with ExitStack() as stack:
-        still_ours = {folder: stack.enter_context(lease(folder)) for folder in keyed}
+        stack.push(lambda failure, *_: _discard_drafts(outputs, still_ours) if failure else None)
         if checkpoints.resources:
             stack.enter_context(scheduler_for(checkpoints.resources))
         checkpoints.check_stores()
-        client = active_client()
-        relay = bool(client and (not client.nthreads() or blind_workers(client, [folder / LEASE for folder in keyed])))
+        client, leases = active_client(), [output.folder / LEASE for output in outputs]
+        relay = bool(client and (not client.nthreads() or blind_workers(client, leases)))
         for redos in range(_MOST_REDOS + 1):
             try:
-                checkpoints.compute(progress, relay, lambda: prepare_reports(keyed.values() if report else ()))
+                checkpoints.compute(progress, relay, lambda: prepare_reports(reported))
                 # With a relay the blocks are here, so the corrections run here.
                 with dask.config.set({"scheduler": "threads"} if relay and checkpoints.resources else {}):
-                    for folder, result in keyed.items():
-                        with busy("Finishing the tests and writing", show=progress):
-                            write(folder, result)
+                    for output in outputs:
+                        if output.folder not in drafts:
+                            with busy("Finishing the tests and writing", show=progress):
+                                drafts[output.folder] = write(output)
                 break
             except DamagedPiece:
                 if redos == _MOST_REDOS:
                     raise
             logger.info(f"{work}: some saved blocks are damaged, so they are computed again.")
-            for name in work.names():
-                BlockCache(work / name).drop_damaged()
-            checkpoints = Checkpoints(list(keyed.values()), work)
-        for folder in keyed:
-            (folder / WORK).remove()
-    saved = [open_result((folder / RESULT).url) for folder in keyed]
-    for folder, result in zip(keyed, saved, strict=True) if report else ():
-        try:
-            with busy("Drawing the report", show=progress):
-                draw_report(folder, result.copy())
-        except Exception as error:  # hours of finished work must not look like a failure for want of a picture
-            warn(f"{folder}: the results are saved, but their report could not be drawn ({error!r}).")
-    return saved
+            for cache in checkpoint_folders(outputs[0].folder):
+                BlockCache(cache).drop_damaged()
+            checkpoints = Checkpoints(results, work)
+    return drafts
+
+
+def _discard_drafts(outputs: list[_Output], still_ours: Callable[[], None]) -> None:
+    """Free the room that a failed save took, if storage allows. The next save does so otherwise."""
+    with suppress(OSError, InputError):
+        still_ours()
+        for output in outputs:
+            discard_drafts(output.folder)
+
+
+def _saved_together(output: _Output, outputs: list[_Output]) -> dict[str, str]:
+    """By method, the keys of the results in `OUT/METHOD` that belong to this one."""
+    also = {}
+    if output.is_held():
+        also = dict(held_record(output.folder).get(ALSO, {}).items() & companions(output.folder).items())
+    for other in outputs:
+        if other.folder == output.folder / other.result.attrs["method"]:
+            also[other.folder.name] = other.result.attrs["key"]
+    return dict(sorted(also.items()))
+
+
+def _report(folder: Location, result: xr.Dataset, still_ours: Callable[[], None], progress: bool) -> None:
+    try:
+        with busy("Drawing the report", show=progress):
+            draw_report(folder, result.copy(), still_ours)
+    except Exception as error:  # hours of finished work must not look like a failure for want of a picture
+        warn(f"{folder}: the results are saved, but their report could not be drawn ({error!r}).")
 
 
 def _drivers(folder: Location, result: xr.Dataset) -> list[tuple[str, bytes]]:
@@ -137,15 +233,6 @@ def _drivers(folder: Location, result: xr.Dataset) -> list[tuple[str, bytes]]:
     except Exception as error:  # as for the report
         warn(f"{folder}: what drives the findings could not be described ({error!r}). `cwas follow-up` shows it too.")
         return []
-
-
-def _keyed(result: xr.Dataset) -> xr.Dataset:
-    """A selection from a result is another result."""
-    if "node" in result.coords and not result.node.ndim:
-        raise InputError("This selection has lost the dimension node. Select with a list, as in isel(node=[0]).")
-    selected = {str(name): result[name].values for name in ("node", "phenotype") if name in result.coords}
-    selected |= {"resolution": result.resolution.values} if "resolution" in result.coords else {}
-    return result.assign_attrs(key=digest(result.attrs["key"], sorted(map(str, result.data_vars)), selected))
 
 
 def _load_all_but_nulls(result: xr.Dataset) -> xr.Dataset:

@@ -13,6 +13,7 @@ from cwas_dask.cohort.layout import Layout
 from cwas_dask.cohort.records import Record
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.storage import zarr_files
+from cwas_dask.io.storage.location import Location
 from cwas_dask.space.space import Space
 
 FEWEST_NODES = 2
@@ -20,8 +21,13 @@ _WORTH_A_SUBJECT = 0.05  # the share of the lost nodes that each excluded subjec
 _LEAST_COVERAGE = 0.5  # below it, a node's connections would be mostly the cohort's mean
 
 
-def write_index(layout: Layout, space: Space, records: Sequence[Record], attrs: dict[str, Any]) -> None:
-    """Write the index for `records`, which fill the rows from 0, and mark the store complete."""
+def write_index(
+    layout: Layout, space: Space, records: Sequence[Record], attrs: dict[str, Any], store: Location
+) -> None:
+    """Write the index for `records`, which fill the rows from 0, and mark it complete.
+
+    Messages name `store`, of which `layout` may be a draft.
+    """
     records = sorted(records, key=lambda record: record.row)
     unusable_in = np.zeros(len(space), np.int32)
     for record in records:
@@ -59,7 +65,7 @@ def write_index(layout: Layout, space: Space, records: Sequence[Record], attrs: 
     if kept.sum() < FEWEST_NODES:
         mends = mends or " Leave those subjects out with --exclude, or lower --min-coverage."
         raise InputError(
-            f"{layout.store}: {describe_dropped(index)} Too few are left. Check that the mask fits the scans.{mends}"
+            f"{store}: {describe_dropped(index)} Too few are left. Check that the mask fits the scans.{mends}"
         )
     index.attrs = attrs | {
         "complete": True,
@@ -72,20 +78,20 @@ def write_index(layout: Layout, space: Space, records: Sequence[Record], attrs: 
     shape = len(records), int(index["rank"].max())
     arrays = [layout, layout.basis(int(index.frames.max()))]
     zarr_files.write_group(index, layout.store, {array.name: array.array_arguments(*shape) for array in arrays})
-    _warn_of_twins(layout, records)
+    _warn_of_twins(store, records)
     if unusable_in[kept].any():
-        warn(f"{layout.store}: {describe_gaps(index)}")
+        warn(f"{store}: {describe_gaps(index)}")
     if not kept.all():
-        warn(f"{layout.store}: {describe_dropped(index)}{mends}")
+        warn(f"{store}: {describe_dropped(index)}{mends}")
 
 
-def _warn_of_twins(layout: Layout, records: Sequence[Record]) -> None:
+def _warn_of_twins(store: Location, records: Sequence[Record]) -> None:
     by_digest = defaultdict(list)
     for record in records:
         by_digest[record.digest].append(record.subject)
     if twins := [" = ".join(names) for names in by_digest.values() if len(names) > 1]:
         warn(
-            f"{layout.store}: some subjects have identical data ({listing(twins)}), so one scan would count as several "
+            f"{store}: some subjects have identical data ({listing(twins)}), so one scan would count as several "
             "people. Check their files, and leave the copies out with --exclude."
         )
 

@@ -4,7 +4,6 @@ import itertools
 import json
 import logging
 import operator
-import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, replace
@@ -15,8 +14,10 @@ import distributed
 from dask.system import CPU_COUNT
 
 from cwas_dask.cohort.damage import check_chunks, index_problems, indexed_records, record_problems
+from cwas_dask.cohort.ingestion.clearing import is_free, remove_arrays, remove_other_rows
 from cwas_dask.cohort.ingestion.exclusion import remove_subjects, with_excluded
 from cwas_dask.cohort.ingestion.indexing import write_index
+from cwas_dask.cohort.ingestion.replacing import DRAFT, discard_draft, is_half_replaced, put_in_place
 from cwas_dask.cohort.ingestion.subject import Subject, write_subject
 from cwas_dask.cohort.layout import FORMAT, MOST_BYTES_IN_FLOAT32, Layout, choose_bits, stored_bits
 from cwas_dask.cohort.records import Record, read_records, record_key, remove_row, write_record
@@ -35,12 +36,11 @@ from cwas_dask.progress import progress_bar
 logger = logging.getLogger("cwas_dask")
 
 _MOST_THREADS = 8  # each holds a subject's scans
-_CHUNK = re.compile(r"(?:series|basis)/c/([0-9]+)/")
 
 
 def existing_attributes(store: Location) -> dict[str, Any] | None:
     """The attributes of the store at this place, or None if the place is free. Damaged ones are an empty store's."""
-    if not store.exists() or (store.is_folder() and all(".partial" in n or n[0] == "." for n in store.names())):
+    if is_free(store):
         return None
     try:
         return read_attributes(store)
@@ -78,73 +78,106 @@ def fill_store(
     existing_attributes(store)
     store.check_writable("Choose another place for the store.")
     with lease(store) as still_ours:
+        if is_half_replaced(store):
+            put_in_place(store)
         attrs = existing_attributes(store)
         if attrs and "damage" in attrs and not options.overwrite:
             raise attrs["damage"]
+        is_replacing = bool(options.overwrite and attrs and attrs.get("subjects"))
+        place = store / DRAFT if is_replacing else store
+        if not is_replacing:
+            discard_draft(store)
         if not attrs or not attrs["settings"] or options.overwrite:
             frames, nodes = [subject.frames for subject in subjects], len(reader.space)
             bits = 32 if settings["matrices"] else _bits(store, options.bits, sum(frames) * nodes)
-            layout = Layout.choose(store, nodes, max(frames), bits)
-            attrs = _start(layout, settings, files)
-        _check_settings(store, attrs["settings"], settings)
-        _check_settings(store, {"bits": stored_bits(attrs)}, {"bits": options.bits or stored_bits(attrs)})
-        layout = Layout.of(store, len(reader.space), attrs)
-        sources = {subject.name: subject.sources for subject in subjects}
-        opened, found = _opened(store), read_records(store)
-        found = _with_the_lost(store, opened, found, attrs, sources)
-        # A refusal must come before anyone is removed.
-        _check_sources(store, _settled(found, attrs), sources, options, attrs.get("excluded", ()))
-        if (after := _remove(layout, attrs, found, options.exclude)) is not attrs:
-            attrs, found = after, read_records(store)
-        sizes = store.file_sizes()
-        adding = bool(sources.keys() - _settled(found, attrs).keys())
-        # With nobody to add or remove, what an interrupted addition finished is left for it to resume.
-        usable = (
-            _reusable(store, found, attrs, sources, options) if adding or options.exclude else _settled(found, attrs)
-        )
-        trusted = attrs["subjects"] if adding or not attrs["complete"] else 0
-        records, again = _sound(layout, usable, sizes, sources, trusted)
-        earlier = set(attrs.get("excluded", ()))
-        excluded = (earlier | options.exclude) - sources.keys()
-        if options.exclude:
-            names = listing(sorted(options.exclude, key=natural), 10)
-            warn(f"{store}: excluded {counted(len(options.exclude), 'subject')}, as asked: {names}.")
-        if back := sorted(earlier - excluded, key=natural):
-            warn(f"{store}: adding {listing(back, 10)}, excluded earlier. Repeat --exclude to keep them out.")
-        taken = {record.row for record in records.values()} | {*again.values()}
-        rows = (row for row in itertools.count() if row not in taken)
-        jobs = [
-            (subject, again[subject.name] if subject.name in again else next(rows))
-            for subject in subjects
-            if subject.name not in records
-        ]
-        _clear(store, sizes, {row for _, row in jobs} - taken)
-        coverage = options.min_coverage or attrs["min_coverage"]
-        unchanged = (len(records), coverage, excluded) == (attrs["subjects"], attrs["min_coverage"], earlier)
-        for name in files.keys() - sizes.keys():
-            (store / name).write(files[name])
-            attrs["checksums"] = attrs.get("checksums", {}) | {name: checksum(files[name])}
-        indexed = opened and opened.is_checked and not index_problems(opened, sizes)
-        if attrs["complete"] and not jobs and unchanged and indexed:
-            return
-        problems = []
-        write = partial(write_subject, reader, layout, settings["tolerance"])
-        with progress_bar("Reading scans", len(jobs), show=options.progress) as advance:
-            for outcome in _write_all(write, jobs, store, options.workers):
-                if isinstance(outcome, Record):
-                    records[outcome.subject] = outcome
-                else:
-                    problems.append(outcome)
-                advance(1)
-        if problems:
-            problems.sort()
-            problems[0] += (
-                f" The other {len(records):,} subjects are kept: mend or leave out the scan, and run this again."
-            )
-            raise_all(problems)
-        still_ours()
-        attrs = with_excluded(attrs, excluded) | {"subjects": len(records), "min_coverage": coverage}
-        write_index(layout, reader.space, list(records.values()), attrs)
+            layout = Layout.choose(place, nodes, max(frames), bits)
+            begun = _begun_draft(place, settings, bits) if is_replacing else None
+            attrs = begun or _start(layout, settings, files)
+        _fill(store, place, attrs, reader, subjects, settings, files, options, still_ours)
+        if is_replacing:
+            still_ours()
+            put_in_place(store)
+
+
+def _begun_draft(draft: Location, settings: dict[str, Any], bits: int) -> dict[str, Any] | None:
+    """The attributes of a draft that an interrupted ingest with the same options left, if it can be resumed."""
+    try:
+        attrs = read_attributes(draft)
+    except InputError:
+        return None
+    return attrs if (attrs["settings"], stored_bits(attrs), attrs["subjects"]) == (settings, bits, 0) else None
+
+
+def _fill(
+    store: Location,
+    place: Location,
+    attrs: dict[str, Any],
+    reader: Reader,
+    subjects: Sequence[Subject],
+    settings: dict[str, Any],
+    files: Mapping[str, bytes],
+    options: WriteOptions,
+    still_ours: Callable[[], None],
+) -> None:
+    """Write whatever `place` lacks. It is the `store` or its draft, and has the attributes `attrs`."""
+    _check_settings(store, attrs["settings"], settings)
+    _check_settings(store, {"bits": stored_bits(attrs)}, {"bits": options.bits or stored_bits(attrs)})
+    layout = Layout.of(place, len(reader.space), attrs)
+    sources = {subject.name: subject.sources for subject in subjects}
+    opened, found = _opened(place), read_records(place)
+    found = _with_the_lost(store, opened, found, attrs, sources)
+    # A refusal must come before anyone is removed.
+    _check_sources(store, _settled(found, attrs), sources, options, attrs.get("excluded", ()))
+    if (after := _remove(layout, attrs, found, options.exclude)) is not attrs:
+        attrs, found = after, read_records(place)
+    sizes = place.file_sizes()
+    adding = bool(sources.keys() - _settled(found, attrs).keys())
+    # With nobody to add or remove, what an interrupted addition finished is left for it to resume.
+    usable = _reusable(place, found, attrs, sources, options) if adding or options.exclude else _settled(found, attrs)
+    trusted = attrs["subjects"] if adding or not attrs["complete"] else 0
+    records, again = _sound(layout, usable, sizes, sources, trusted)
+    earlier = set(attrs.get("excluded", ()))
+    excluded = (earlier | options.exclude) - sources.keys()
+    if options.exclude:
+        names = listing(sorted(options.exclude, key=natural), 10)
+        warn(f"{store}: excluded {counted(len(options.exclude), 'subject')}, as asked: {names}.")
+    if back := sorted(earlier - excluded, key=natural):
+        warn(f"{store}: adding {listing(back, 10)}, excluded earlier. Repeat --exclude to keep them out.")
+    taken = {record.row for record in records.values()} | {*again.values()}
+    rows = (row for row in itertools.count() if row not in taken)
+    jobs = [
+        (subject, again[subject.name] if subject.name in again else next(rows))
+        for subject in subjects
+        if subject.name not in records
+    ]
+    kept = {*taken, *range(attrs["subjects"])}
+    if not adding and not options.exclude:  # an interrupted addition may yet resume
+        kept |= {record.row for record in found if record.subject not in records and record.subject not in excluded}
+    remove_other_rows(place, sizes, kept)
+    coverage = options.min_coverage or attrs["min_coverage"]
+    unchanged = (len(records), coverage, excluded) == (attrs["subjects"], attrs["min_coverage"], earlier)
+    for name in files.keys() - sizes.keys():
+        (place / name).write(files[name])
+        attrs["checksums"] = attrs.get("checksums", {}) | {name: checksum(files[name])}
+    indexed = opened and opened.is_checked and not index_problems(opened, sizes)
+    if attrs["complete"] and not jobs and unchanged and indexed:
+        return
+    problems = []
+    write = partial(write_subject, reader, layout, settings["tolerance"])
+    with progress_bar("Reading scans", len(jobs), show=options.progress) as advance:
+        for outcome in _write_all(write, jobs, store, options.workers):
+            if isinstance(outcome, Record):
+                records[outcome.subject] = outcome
+            else:
+                problems.append(outcome)
+            advance(1)
+    if problems:
+        problems.sort()
+        problems[0] += f" The other {len(records):,} subjects are kept: mend or leave out the scan, and run this again."
+        raise_all(problems)
+    still_ours()
+    attrs = with_excluded(attrs, excluded) | {"subjects": len(records), "min_coverage": coverage}
+    write_index(layout, reader.space, list(records.values()), attrs, store)
 
 
 def _bits(store: Location, asked: int | None, values: int) -> int:
@@ -167,8 +200,7 @@ def _start(layout: Layout, settings: dict[str, Any], files: Mapping[str, bytes])
     }
     # Until the old records are gone, the store must match no request, or a resume would take them up.
     zarr_files.write_attributes(attrs | {"settings": {}}, layout.store)
-    for name in sorted(set(layout.store.names()) - {zarr_files.ROOT, LEASE}):
-        (layout.store / name).remove()
+    remove_arrays(layout.store)
     for name, data in files.items():
         (layout.store / name).write(data)
     zarr_files.write_attributes(attrs, layout.store)
@@ -282,13 +314,6 @@ def _reusable(
             f"include ({listing(names)}), so they are left out. To add them, run that ingest again with --append."
         )
     return records
-
-
-def _clear(store: Location, sizes: Collection[str], rows: set[int]) -> None:
-    """Remove what a killed ingest left in these free rows, or a shorter scan would end with a longer one's frames."""
-    used = {int(found[1]) for key in sizes if (found := _CHUNK.match(key))}
-    for row in rows & used:
-        remove_row(store, row)
 
 
 def _write_all(

@@ -65,6 +65,7 @@ def qc(
     lines = summary_lines(store, quality)
     if folder:
         page = quality_page(store, quality, lines, list(dict.fromkeys(warnings)))
+        _check_folder(folder, overwrite)  # another run may have ended meanwhile
         (folder / TABLE).write(tsv_bytes(quality.subjects))
         (folder / PAGE).write(page.encode(errors="replace"))
     quality.subjects.attrs = {**quality.findings, "summary": "\n".join(lines)}
@@ -74,7 +75,10 @@ def qc(
 def _check_folder(folder: Location, overwrite: bool) -> None:
     if folder.is_local and folder.exists() and not folder.is_folder():
         raise InputError(f"{folder}: this is a file. Name a folder for the output.")
-    clashes = [name for name in (TABLE, PAGE) if (folder / name).exists()]
+    clashes = sorted({TABLE, PAGE}.intersection(folder.names()))  # a link counts, even to a file that is not fetched
+    for name in clashes:
+        if (folder / name).is_folder():
+            raise InputError(f"{folder / name}: this is a folder, where a file is to be written. Move it away.")
     if clashes and not overwrite:
         raise InputError(
             f"{folder}: it already holds {listing(clashes)}. Choose another folder, or replace it with --overwrite."
