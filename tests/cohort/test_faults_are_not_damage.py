@@ -78,3 +78,12 @@ def test_metadata_of_the_wrong_type_are_damage(releases, tmp_path, version, name
     file.write_text(json.dumps(root))
     with refused("is damaged", "zarr.json"):
         OPENERS[name](folder)
+
+
+def test_a_misspelt_field_in_a_store_without_checksums_is_damage(releases, tmp_path):
+    """Zarr then raises a FileNotFoundError, as if there were no group."""
+    folder = shutil.copytree(releases["0.1.0"] / "volume.zarr", tmp_path / "copy")
+    file = folder / "zarr.json"
+    file.write_text(file.read_text().replace('"fill_value"', '"fill_valud"', 1))
+    with refused("is damaged", "zarr.json"):
+        cw.open_cohort(folder)

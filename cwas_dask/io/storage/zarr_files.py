@@ -102,7 +102,7 @@ def read_group(folder: Location, declared: Collection[str], mend: str, mend_root
         return _load_group(folder, root, declared, mend)
     try:
         return _load_group(folder, root, declared, mend)
-    except (InputError, OSError):
+    except (InputError, ConnectionError):
         raise
     except Exception:
         # Version 0.1.0 kept no hash of the metadata, but each array's folder has a second copy to compare them with.
