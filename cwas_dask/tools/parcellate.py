@@ -185,13 +185,14 @@ class Parcellation(ResultKind):
     sentence = (
         "Parcels were derived by bootstrap analysis of stable clusters (Bellec et al., 2010) from {atoms} atoms, with "
         "{bootstraps} circular block bootstraps of each subject and {group_bootstraps} bootstraps of the group. "
-        "Resolutions were selected by MSTEPS (Bellec et al., 2015)."
+        "Resolutions were selected by MSTEPS (Bellec, 2013)."
     )
     references = {
         "Bellec et al., 2010": "Multi-level bootstrap analysis of stable clusters in resting-state fMRI. "
         "NeuroImage 51:1126.",
-        "Bellec et al., 2015": "Impact of the resolution of brain parcels on connectome-wide association studies "
-        "in fMRI. NeuroImage. doi:10.1016/j.neuroimage.2015.07.071.",
+        "Bellec, 2013": "Mining the hierarchy of resting-state brain networks: selection of representative clusters "
+        "in a multiscale structure. International Workshop on Pattern Recognition in Neuroimaging, 54. "
+        "doi:10.1109/PRNI.2013.23.",
     }
 
     @classmethod

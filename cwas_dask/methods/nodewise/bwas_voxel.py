@@ -135,12 +135,13 @@ class BwasVoxel(EffectMethod):
 
     title = "Voxel-based BWAS"
     sentence = (
-        "The phenotype was regressed on each node's principal components of connectivity (Gong et al., 2018; "
+        "The phenotype was regressed on each node's principal components of connectivity (Gong et al., manuscript; "
         "components: {components})."
     )
     references = {
-        "Gong et al., 2018": "Statistical testing and power analysis for brain-wide association study. Medical "
-        "Image Analysis.",
+        "Gong et al., manuscript": "Statistical testing and power analysis for brain-wide association study, section "
+        "2.2 (Voxel-based BWAS). An undated manuscript version of the article in Medical Image Analysis 47:15 (2018), "
+        "whose published abstract does not mention this method.",
     }
 
     components: Count = None
