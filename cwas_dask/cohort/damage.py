@@ -10,11 +10,12 @@ from itertools import chain
 import numpy as np
 
 from cwas_dask.cohort.layout import MEND, DamagedChunk, Layout
-from cwas_dask.cohort.records import Record, packed, read_records, record_key
+from cwas_dask.cohort.records import Record, _read_record, packed, record_key
 from cwas_dask.cohort.store import Store
 from cwas_dask.errors import warn
 from cwas_dask.io.storage import checksums as sums
 from cwas_dask.io.storage.checksums import Damage
+from cwas_dask.io.storage.zarr_files import ROOT
 
 logger = logging.getLogger("cwas_dask")
 
@@ -98,14 +99,23 @@ def index_problems(store: Store, sizes: Mapping[str, int]) -> Problems:
 
 def _sizes(store: Store) -> dict[str, int]:
     chunks = (key for record in indexed_records(store) for _, key in record.chunks(store.layout))
-    return store.location.file_sizes(chain(store.attrs.get("checksums", ()), chunks))
+    records = (record_key(int(row)) for row in store.rows)
+    return store.location.file_sizes(chain([ROOT], store.attrs.get("checksums", ()), records, chunks))
+
+
+def _stored_records(store: Store, sizes: Mapping[str, int]) -> list[Record]:
+    """The intact records of the index's subjects. They are asked for by name, since storage may have no listings."""
+    keys = [record_key(int(row)) for row in store.rows]
+    with ThreadPoolExecutor(2 * sums.READERS) as pool:
+        found = pool.map(_read_record, [store.location / key for key in keys if key in sizes])
+        return [record for record in found if record]
 
 
 def check_whole(store: Store, verify: bool) -> tuple[int, bool]:
     """The store's size in bytes, and whether the contents of its series were checked besides their sizes."""
     sizes = _sizes(store)
     contents = verify or sums.is_quick_to_read(store.location, sum(sizes.values()))
-    records = [record for record in read_records(store.location) if record.row < len(store.subjects)]
+    records = _stored_records(store, sizes)
     wrong = record_problems(store, records)
     problems = index_problems(store, sizes) | {record_key(row): problem for row, problem in wrong.items()}
     intact = [record for record in records if record.row not in wrong]
@@ -125,7 +135,7 @@ def check_by_digests(store: Store) -> None:
             warn(f"{store.location}: it has no checksums, so a chunk that is out of place would go unnoticed. {mend}")
             return
         logger.info(f"{store.location}: reading the whole store to check it, since it has no checksums. {mend}")
-    records = read_records(store.location)
+    records = _stored_records(store, sizes)
     wrong, present = record_problems(store, records), {record.row for record in records}
     problems = {record_key(row): problem for row, problem in wrong.items() if row in present}
     for _, found in check_chunks(store.layout, indexed_records(store), sizes, lambda _: True) if not problems else ():

@@ -20,7 +20,7 @@ NAVIGATION = {
     "Design": ["docs/designs", "docs/inference", "docs/phewas"],
     "Results": ["docs/report", "docs/outputs", "docs/effects", "docs/networks", "docs/plots", "docs/bids"],
     "Methods": ["docs/methods", "docs/bwas", "docs/regions", "docs/validation"],
-    "Scale": ["docs/clusters", "docs/performance", "docs/limits"],
+    "Scale": ["docs/clusters", "docs/storage", "docs/performance", "docs/limits"],
     "Reference": ["docs/commands", "docs/api", "docs/store", "docs/architecture", "CONTRIBUTING"],
 }
 

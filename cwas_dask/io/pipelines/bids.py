@@ -52,7 +52,7 @@ def confounds_beside(scan: Location) -> Location | None:
     if not entities(stem):
         return None
     acquisition = re.sub(r"_[^_-]+$", "", re.sub(_DERIVED, "", stem))
-    return next((file for end in _CONFOUNDS if (file := scan.parent / f"{acquisition}_{end}").exists()), None)
+    return next((file for end in _CONFOUNDS if (file := scan.parent / f"{acquisition}_{end}").is_visible()), None)
 
 
 def read_fetched(file: Location) -> bytes:
@@ -82,10 +82,7 @@ def read_sidecar(file: Location) -> dict[str, Any]:
 
 def is_named(file: Location) -> bool:
     """Whether there is a file of this name, if only a dangling link."""
-    try:
-        return os.path.lexists(file.url) if file.is_local else file.exists()
-    except PermissionError:  # S3's answer for an absent key, to those who may not list the bucket
-        return False
+    return os.path.lexists(file.url) if file.is_local else file.is_visible()
 
 
 def _pairs(name: str) -> dict[str, str]:
@@ -101,7 +98,7 @@ class Neighbours:
     def _names(self, folder: Location, subject: str | None) -> list[str]:
         if folder not in self._folders:
             by_subject = defaultdict(list)
-            with suppress(OSError):  # a file can be readable in a folder that is not
+            with suppress(PermissionError):  # a file can be readable in a folder that is not
                 for name in folder.names():
                     by_subject[_pairs(name).get("sub")].append(name)
             self._folders[folder] = by_subject

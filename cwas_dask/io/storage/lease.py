@@ -70,7 +70,8 @@ def lease(folder: Location) -> Iterator[Callable[[], None]]:
         if _is_alive(file, holder) or _read(file) not in (holder, None):
             raise busy
         file.remove()
-    if not file.create(json.dumps(own).encode()):
+    # If the answer to our write was lost, the second try finds a file, and it is our own.
+    if not file.create(json.dumps(own).encode()) and _read(file) != own:
         raise busy
 
     def check() -> None:

@@ -1,26 +1,35 @@
 """A file or folder on any fsspec file system."""
 
 import glob
-import inspect
+import io
 import os
 import posixpath
+import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import IO, Any, Self, TypeVar
+from typing import IO, Self, TypeVar
+from urllib.parse import unquote
 
 import fsspec
-from fsspec.archive import AbstractArchiveFileSystem
 
 from cwas_dask.errors import InputError
-from cwas_dask.io.storage.retry import redact, retrying
+from cwas_dask.io.storage.ranges import RangeReader
+from cwas_dask.io.storage.remote import Info, Remote, Web
+from cwas_dask.io.storage.retry import AccessRefused, redact, retrying
+from cwas_dask.io.storage.sftp import Sftp
 
 Value = TypeVar("Value")
 
 _LOCAL = fsspec.filesystem("file")
 Pathlike = str | os.PathLike[str]
+
+_SPECIAL_SCHEMES: dict[str, type[Remote]] = {"http": Web, "https": Web, "sftp": Sftp, "ssh": Sftp}
+# What each kind of storage calls a file's version. Stores record the first that is found, so add names at the end.
+_VERSION_FIELDS = ("ETag", "mtime", "created", "etag", "last_modified", "Last-Modified")
+_PARALLEL_LOOKUPS = 16
 
 
 @dataclass(frozen=True)
@@ -35,8 +44,12 @@ class Location:
             return cls(path.url)
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"Expected a path or a URL, but got a {type(path).__name__}.")
-        text = os.fspath(path).removeprefix("file://")
-        return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
+        text = os.fspath(path)
+        if text.startswith("file://"):
+            text = _path_in_file_url(text)
+        if "://" in text and not re.match(r"[A-Za-z]://", text):  # one letter is a Windows drive
+            return cls(text.rstrip("/"))
+        return cls(os.path.abspath(os.path.expanduser(text)))
 
     def __str__(self) -> str:
         return self.url if self.is_local else redact(self.url)
@@ -52,78 +65,141 @@ class Location:
         return "://" not in self.url
 
     @property
+    def _is_on_web(self) -> bool:
+        return self.url.startswith(("http://", "https://"))
+
+    @property
     def name(self) -> str:
-        return os.path.basename(str(self))
+        return os.path.basename(self.url) if self.is_local else posixpath.basename(str(self))
 
     @property
     def parent(self) -> Self:
-        return type(self)(os.path.dirname(self.url))
+        return type(self)(os.path.dirname(self.url) if self.is_local else posixpath.dirname(self.url))
 
     def resolve(self, path: str) -> Self:
         """`path` as seen from this folder."""
         if "://" in path or os.path.isabs(path) or path.startswith("~"):
             return type(self).of(path)
+        if self.is_local:
+            return type(self).of(os.path.join(self.url, path))
         scheme, separator, folder = self.url.rpartition("://")
         return type(self).of(scheme + separator + posixpath.normpath(f"{folder}/{path}"))
 
-    def _with(self, action: Callable[[Any, str], Value]) -> Value:
-        """Call `action(filesystem, path)`, again if it fails in a way that may pass."""
-        if self.is_local:
-            return retrying(lambda: action(_LOCAL, self.url), self.url, remote=False)
+    def _on_disk(self, action: Callable[[str], Value]) -> Value:
+        """Call `action(path)`, again if it fails in a way that may pass."""
+        return retrying(lambda: action(self.url), self.url, remote=False)
+
+    def _remote(self) -> Remote:
+        scheme, _, address = self.url.partition("://")
         try:
-            filesystem, path = _filesystem(self.url)
-        except (ImportError, ValueError, OSError) as error:
+            remote = _SPECIAL_SCHEMES.get(scheme, Remote).at(self.url)
+        except (ImportError, ValueError, TypeError, OSError) as error:
             raise InputError(f"{self}: this location cannot be opened. {redact(str(error))}") from None
-        return retrying(lambda: action(filesystem, path), str(self), remote=True)
+        # Some file systems cut a path at # or ?, and would then write to or delete a neighbour.
+        path = re.sub(r"\?.*=.*", "", address.partition("::")[0].partition("/")[2])
+        for character in "#?":
+            if path.count(character) > remote.path.count(character):
+                raise InputError(f"{self}: this kind of storage cannot have {character} in a name. Choose another.")
+        return remote
+
+    def _remotely(self, action: Callable[[Remote], Value]) -> Value:
+        """Call `action(remote)`, again if it fails in a way that may pass."""
+        remote = self._remote()
+        return retrying(lambda: action(remote), str(self), remote=True)
 
     def exists(self) -> bool:
         return self._info() is not None
 
+    def is_visible(self) -> bool:
+        """As `exists`, for a file that may well be absent from storage that we can read but not list.
+
+        Such storage refuses a request for an absent file, so as not to tell which names it holds.
+        """
+        try:
+            return self.exists()
+        except PermissionError:
+            pass
+        try:
+            return self.name in self.parent.names()  # if so it is there, and reading it will report the refusal
+        except PermissionError:
+            return False
+
     def is_folder(self) -> bool:
         return os.path.isdir(self.url) if self.is_local else (self._info() or {}).get("type") == "directory"
 
-    def _info(self) -> dict[str, Any] | None:
+    def _described(self) -> Info:
+        return self._on_disk(_LOCAL.info) if self.is_local else self._remotely(lambda remote: remote.info())
+
+    def _info(self) -> Info | None:
         try:
-            return dict(self._with(lambda filesystem, path: filesystem.info(path)))
+            return self._described()
         except (FileNotFoundError, NotADirectoryError):
             return None
+        except AccessRefused:
+            if self._is_on_web:  # many servers say 403 for what is absent, and nothing there can be overwritten
+                return None
+            raise
 
     def size(self) -> int:
-        return int(self._with(lambda filesystem, path: filesystem.size(path)))
+        return int(self._described()["size"])
 
     def stamp(self) -> list[object]:
         """What changes when the file does."""
-        info = self._info()
-        if info is None:
-            raise unreadable(self, FileNotFoundError())
-        return [str(self), info["size"], str(info.get("ETag") or info.get("mtime") or info.get("created"))]
+        try:
+            info = self._described()
+        except (FileNotFoundError, NotADirectoryError):
+            raise unreadable(self, FileNotFoundError()) from None
+        version = next((info[field] for field in _VERSION_FIELDS if info.get(field)), None)
+        return [str(self), info["size"], str(version)]
 
     def names(self) -> list[str]:
-        """The entries of this folder; none if there is no such folder."""
-
-        def entries(filesystem: Any, path: str) -> list[str]:
-            found = os.listdir(path) if self.is_local else filesystem.ls(path, detail=False)
-            return sorted(posixpath.basename(entry.rstrip("/")) for entry in found if entry.rstrip("/") != path)
-
+        """The entries of this folder; none if there is no such folder, or if a web server does not list it."""
         try:
-            return self._with(entries)
+            return sorted(self._on_disk(os.listdir)) if self.is_local else self._remotely(lambda remote: remote.names())
         except (FileNotFoundError, NotADirectoryError):
             return []
+        except AccessRefused:
+            if self._is_on_web:
+                return []
+            raise
+
+    def is_listed(self) -> bool:
+        """Whether `names` tells all that is here. On the web it may not, and a bucket may refuse to."""
+        if self.is_local or self._is_on_web:
+            return self.is_local
+        try:
+            self.names()
+        except AccessRefused:
+            return False
+        return True
 
     def file_sizes(self, expected: Iterable[str] = ()) -> dict[str, int]:
-        """Every file below this folder, by its relative path; on the web, which has no listings, those `expected`."""
-        if self.url.startswith(("http://", "https://")):
-            return {name: info["size"] for name in expected if (info := (self / name)._info())}
+        """Every file below this folder, by its relative path.
 
-        def sizes(filesystem: Any, path: str) -> dict[str, int]:
-            if self.is_local:
-                found = dict(_local_sizes(path))
-            else:
-                found = {name: info["size"] for name, info in filesystem.find(path, detail=True).items()}
-            start = len(path.rstrip("/")) + 1
-            return {name[start:].replace(os.sep, "/"): size for name, size in found.items() if not name.endswith("/")}
+        On the web, and in a bucket that we may not list, it is those of the `expected` files that are there.
+        """
+        if self.is_local:
+            return self._on_disk(lambda folder: dict(_local_sizes(folder)))
+        if self._is_on_web:
+            return self.sizes_of(expected)
+        try:
+            return self._remotely(lambda remote: remote.file_sizes())
+        except AccessRefused:
+            if sizes := self.sizes_of(expected):
+                return sizes
+            raise
 
-        return self._with(sizes)
+    def sizes_of(self, names: Iterable[str]) -> dict[str, int]:
+        """The sizes of those of these files that can be seen in this folder. Each is asked for by name."""
+
+        def look_up(name: str) -> tuple[str, int | None]:
+            try:
+                return name, (self / name).size()
+            except (FileNotFoundError, AccessRefused):
+                return name, None
+
+        with ThreadPoolExecutor(_PARALLEL_LOOKUPS) as pool:
+            return {name: size for name, size in pool.map(look_up, names) if size is not None}
 
     def glob(self) -> list[Self]:
         """The files that match. The folders at the start that exist, such as the working one, are taken as spelt."""
@@ -131,27 +207,32 @@ class Location:
         while glob.has_magic(folder.url) and not folder.is_folder():
             folder = folder.parent
         pattern = self.url[len(folder.url) :]
-
-        def matches(filesystem: Any, path: str) -> list[str]:
-            if path.endswith(pattern):
-                path = glob.escape(path.removesuffix(pattern)) + pattern
-            found = filesystem.glob(path)
-            return [name if self.is_local else filesystem.unstrip_protocol(name) for name in found]
-
-        return [type(self).of(name) for name in sorted(self._with(matches))]
+        if self.is_local:
+            found = self._on_disk(lambda _: _LOCAL.glob(glob.escape(folder.url) + pattern))
+        else:
+            found = self._remotely(lambda remote: remote.glob(folder.url, pattern))
+        return [type(self).of(name) for name in sorted(found)]
 
     def open(self, read_ahead: int = 2**18) -> IO[bytes]:
-        def opened(filesystem: Any, path: str) -> IO[bytes]:
-            return open(path, "rb") if self.is_local else filesystem.open(path, "rb", block_size=read_ahead)
+        if self.is_local:
+            return self._on_disk(lambda path: open(path, "rb"))
+        if not self._remote().reads_by_range:
+            return self._remotely(lambda remote: remote.open(read_ahead))
 
-        return self._with(opened)
+        def fetch(start: int, end: int) -> bytes:
+            return self._remotely(lambda remote: remote.read_range(start, end))
+
+        return io.BufferedReader(RangeReader(fetch, self.size()), max(read_ahead, 1))
 
     def read(self) -> bytes:
-        return bytes(self._with(_read_local if self.is_local else _read_remote))
+        return self._on_disk(_read_local) if self.is_local else self._remotely(lambda remote: remote.read())
 
     def write(self, data: bytes) -> None:
         """Write the whole file or, if interrupted, none of it."""
-        self._with(lambda filesystem, path: (_write_local if self.is_local else filesystem.pipe_file)(path, data))
+        if self.is_local:
+            self._on_disk(lambda path: _write_local(path, data))
+        else:
+            self._remotely(lambda remote: remote.write(data))
 
     def create(self, data: bytes) -> bool:
         """Write a file unless it exists, and say whether we did."""
@@ -160,14 +241,17 @@ class Location:
                 with open(self.url, "xb") as file:
                     file.write(data)
             else:
-                self._with(lambda filesystem, path: filesystem.pipe_file(path, data, mode="create"))
+                self._remotely(lambda remote: remote.create(data))
         except FileExistsError:
             return False
         return True
 
     def remove(self) -> None:
         with suppress(FileNotFoundError, NotADirectoryError):
-            self._with((lambda _, path: _LOCAL.rm(path, recursive=True)) if self.is_local else _remove_remote)
+            if self.is_local:
+                self._on_disk(_remove_local)
+            else:
+                self._remotely(lambda remote: remote.remove())
 
     def check_writable(self, mend: str) -> None:
         """Make this folder, or say why it cannot take files."""
@@ -175,52 +259,43 @@ class Location:
         try:
             probe.write(b"")
             probe.remove()
+        except AccessRefused:
+            raise
         except OSError as error:
             raise InputError(f"{self}: cannot write here ({error.strerror or error}). {mend}") from None
 
 
-def _filesystem(url: str) -> tuple[Any, str]:
-    options = {"use_listings_cache": False}  # other processes write here too, so a cached listing would be stale
-    first, _, rest = url.partition("::")
-    if rest and "://" not in rest:  # to fsspec, any `::` chains two file systems
-        kind = fsspec.get_filesystem_class(first.partition("://")[0])
-        if not issubclass(kind, AbstractArchiveFileSystem):
-            filesystem, path = fsspec.core.url_to_fs(url.replace("::", "\0"), **options)
-            return filesystem, path.replace("\0", "::")
-    return tuple(fsspec.core.url_to_fs(url, **options))
+def _path_in_file_url(url: str) -> str:
+    """The path in file:///data/a, file:///C:/data/a or, on Windows, file://server/share/a."""
+    path = re.sub(r"^localhost(?=/)", "", url.removeprefix("file://"))
+    if os.path.sep == "\\":
+        if re.match(r"/?[A-Za-z]:", path):
+            path = path.removeprefix("/")
+        elif not path.startswith(("/", ".", "~")):
+            path = f"//{path}"
+    # `Path.as_uri` writes a space as %20, whereas fsspec takes a name as spelt. What is on disk says which is meant.
+    escaped = re.match(r".*%[0-9A-Fa-f]{2}[^/]*", path)
+    if escaped and not os.path.lexists(escaped[0]) and os.path.lexists(unquote(escaped[0])):
+        return unquote(path)
+    return path
 
 
-def _remove_remote(filesystem: Any, path: str) -> None:
-    """File by file, since `rm` takes its path for a pattern."""
-
-    def remove(name: str) -> None:
-        with suppress(FileNotFoundError):
-            filesystem.rm_file(name)
-
-    is_object_store = filesystem.async_impl
-    found = filesystem.find(path, withdirs=not is_object_store, detail=True)
-    folders = {name for name, info in found.items() if info["type"] == "directory" and not is_object_store}
-    with ThreadPoolExecutor(32 if is_object_store else 1) as pool:
-        list(pool.map(remove, found.keys() - folders))
-    for name in sorted(folders, reverse=True):
-        with suppress(FileNotFoundError):
-            filesystem.rmdir(name)
+def _remove_local(path: str) -> None:
+    """Remove a file, or a folder and what it holds. Of a link, only the link goes."""
+    if os.path.islink(path):
+        os.remove(path)
+    else:
+        _LOCAL.rm(path, recursive=True)
 
 
 def _local_sizes(folder: str) -> Iterator[tuple[str, int]]:
-    for at, _, names in os.walk(folder, followlinks=True):
-        for file in (os.path.join(at, name) for name in names):
+    for subfolder, _, names in os.walk(folder, followlinks=True):
+        for file in (os.path.join(subfolder, name) for name in names):
             with suppress(FileNotFoundError):  # a broken link, or another thread's partial file
-                yield file, os.path.getsize(file)
+                yield file.removeprefix(folder).lstrip(os.sep).replace(os.sep, "/"), os.path.getsize(file)
 
 
-def _read_remote(filesystem: Any, path: str) -> Any:
-    """In one request. Newer s3fs would first ask for the size, to see whether to fetch the file in parts."""
-    in_parts = "s3" in filesystem.protocol and "max_concurrency" in inspect.signature(filesystem._cat_file).parameters
-    return filesystem.cat_file(path, max_concurrency=1) if in_parts else filesystem.cat_file(path)
-
-
-def _read_local(_: Any, path: str) -> bytes:
+def _read_local(path: str) -> bytes:
     with open(path, "rb", buffering=0) as file:
         return file.readall()
 
@@ -246,6 +321,8 @@ def read_input(file: Location) -> bytes:
 
 
 def unreadable(file: Location, error: BaseException) -> InputError:
+    if isinstance(error, AccessRefused):
+        return error
     if isinstance(error, FileNotFoundError):
         return InputError(f"{file}: no such file. Check the path.")
     if isinstance(error, IsADirectoryError):
