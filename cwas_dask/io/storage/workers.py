@@ -1,9 +1,11 @@
 """A cluster's workers: whether there are any, and whether they have this package and sight of the files."""
 
 import logging
+import pkgutil
+import sys
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from weakref import WeakSet
 
@@ -21,12 +23,29 @@ from cwas_dask.version import __version__
 logger = logging.getLogger("cwas_dask")
 
 _PATIENCE = "5 minutes"
+_SCHEDULER = "the scheduler"
+_NOT_FOUND = (ImportError, AttributeError)  # `resolve_name` raises either
+_checked: WeakSet[distributed.Client] = WeakSet()
 _watched: WeakSet[distributed.Client] = WeakSet()
 
 
 def active_client() -> distributed.Client | None:
+    """The client that Dask would use, if there is one. Its versions are checked the first time that it is found.
+
+    A lazy result may be computed without `save`, so the check cannot wait for the start of a run.
+    """
     try:
-        return distributed.get_client()
+        client = distributed.get_client()
+    except ValueError:
+        return None
+    if client not in _checked and not client.asynchronous and _this_worker() is None:
+        check_versions(client)
+    return client
+
+
+def _this_worker() -> distributed.Worker | None:
+    try:
+        return distributed.get_worker()
     except ValueError:
         return None
 
@@ -87,20 +106,49 @@ def wait_for_a_worker(client: distributed.Client) -> None:
 
 
 def check_versions(client: distributed.Client) -> None:
-    def installed() -> str:  # nested, so that it travels by value to where the package may be missing
-        import importlib
+    """Refuse a cluster that cannot run our tasks. Call this before sending it any function of ours."""
+    reported = client.get_versions()
+    processes = {_SCHEDULER: reported["scheduler"], **reported["workers"]}
+    _check_python({name: versions["host"]["python"] for name, versions in processes.items()})
+    _check_package(client, list(reported["workers"]))
+    _checked.add(client)
 
-        try:
-            return str(importlib.import_module("cwas_dask.version").__version__)
-        except ImportError:
-            return "not installed"
 
-    installed.__module__ = "__main__"
-    versions = {"the scheduler": client.run_on_scheduler(installed), **client.run(installed)}
-    odd = [f"{address} ({version})" for address, version in versions.items() if version != __version__]
-    if odd:
+def _check_python(pythons: Mapping[str, str]) -> None:
+    """Dask sends some functions as bytecode, which can crash any other minor version of Python."""
+    here = f"{sys.version_info.major}.{sys.version_info.minor}"
+    minors = {name: ".".join(version.split(".")[:2]) for name, version in pythons.items()}
+    _refuse_others("Python", here, minors)
+
+
+def _check_package(client: distributed.Client, workers: list[str]) -> None:
+    """Compare the cwas_dask that each process imports, by a function of the standard library that travels as a name.
+
+    `Client.get_versions` reads pip's records. Those miss a package that is on PYTHONPATH, and are stale for a checkout.
+    """
+    name = "cwas_dask.version:__version__"
+    try:
+        answers = {_SCHEDULER: client.run_on_scheduler(pkgutil.resolve_name, name)}
+    except _NOT_FOUND as error:
+        answers = {_SCHEDULER: error}
+    if workers:
+        answers |= client.run(pkgutil.resolve_name, name, workers=workers, on_error="return")
+    versions = {}
+    for process, answer in answers.items():
+        if isinstance(answer, _NOT_FOUND):
+            versions[process] = "not installed"
+        elif isinstance(answer, Exception):
+            raise answer
+        else:
+            versions[process] = answer
+    _refuse_others("cwas_dask", __version__, versions)
+
+
+def _refuse_others(software: str, here: str, versions: Mapping[str, str]) -> None:
+    others = [f"{process} ({version})" for process, version in versions.items() if version != here]
+    if others:
         raise InputError(
-            f"cwas_dask is {__version__} here, but not on {listing(odd)}. Install the same version on the scheduler "
+            f"{software} is {here} here, but not on {listing(others)}. Install the same version on the scheduler "
             "and on every worker."
         )
 
@@ -141,11 +189,8 @@ def check_workers_see(client: distributed.Client, store: Location) -> None:
 
 def check_sight(store: Location) -> None:
     """After an open has failed: is this a worker that cannot see the store? It may have joined after the checks."""
-    try:
-        worker = distributed.get_worker()
-    except ValueError:
-        return
-    if not _sees_store(store, worker):
+    worker = _this_worker()
+    if worker is not None and not _sees_store(store, worker):
         raise _out_of_sight(store, [worker.address]) from None
 
 
