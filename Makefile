@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST ?= $(VENV)/lowest
+PROCESSES ?= 2
 
-.PHONY: demo quick test lint docs notebooks
+.PHONY: demo quick test lowest lint docs notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/cwas demo
@@ -12,6 +14,11 @@ quick: $(VENV)/.installed-dev
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# The quick tests, in an environment of their own that has the lowest version of each library that pyproject.toml allows.
+# Use the oldest Python that we support: those versions have no wheels for the newest.
+lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest -n $(PROCESSES) --dist worksteal -m "not slow"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -44,3 +51,12 @@ $(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[dev]"
 	touch $@ $(VENV)/.installed $(VENV)/.installed-docs
+
+# Each minimum is found alone and then pinned, so minimums that cannot be installed together are an error.
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST)/bin/python --resolution lowest-direct --no-deps \
+		--extra s3 --extra docs pyproject.toml > $(LOWEST)/minimums.txt
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST)/bin/python --constraint $(LOWEST)/minimums.txt -e ".[test]"
+	touch $@
