@@ -85,9 +85,12 @@ class Location:
         scheme, separator, folder = self.url.rpartition("://")
         return type(self).of(scheme + separator + posixpath.normpath(f"{folder}/{path}"))
 
+    def _with(self, request: Callable[[], Value]) -> Value:
+        """Make a request of the storage, and again if it fails in a way that may pass."""
+        return retrying(request, str(self), remote=not self.is_local)
+
     def _on_disk(self, action: Callable[[str], Value]) -> Value:
-        """Call `action(path)`, again if it fails in a way that may pass."""
-        return retrying(lambda: action(self.url), self.url, remote=False)
+        return self._with(lambda: action(self.url))
 
     def _remote(self) -> Remote:
         scheme, _, address = self.url.partition("://")
@@ -103,9 +106,8 @@ class Location:
         return remote
 
     def _remotely(self, action: Callable[[Remote], Value]) -> Value:
-        """Call `action(remote)`, again if it fails in a way that may pass."""
         remote = self._remote()
-        return retrying(lambda: action(remote), str(self), remote=True)
+        return self._with(lambda: action(remote))
 
     def exists(self) -> bool:
         return self._info() is not None
