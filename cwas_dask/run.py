@@ -13,7 +13,9 @@ from cwas_dask.cohort.cohort import Cohort, store_of
 from cwas_dask.correction.correct import correct
 from cwas_dask.design.design import Design
 from cwas_dask.engine.graph import Blocks
+from cwas_dask.engine.named_tasks import unfusable
 from cwas_dask.engine.results import with_warnings
+from cwas_dask.engine.stated_jobs import stating
 from cwas_dask.errors import collecting_warnings
 from cwas_dask.io.storage.location import Location
 from cwas_dask.options import gather, keywords
@@ -37,11 +39,11 @@ def run(
                 job = method.job(study)
                 plan = job.plan(study.members, study.resources)
                 reduced = Blocks(job, plan)
-                result = method.test(study, reduced)
+                result = stating(method.test(study, reduced), job)
                 remember_inputs(result, study)
             else:
                 result = method.without_cohort(cohort, design)
-        result = with_warnings(result, warnings)
+        result = unfusable(with_warnings(result, warnings))
         results.append(result if correction is None else correct(result, **correction))
     if write:
         write(results)

@@ -15,7 +15,7 @@ from cwas_dask.design.inference import NoiseSample, with_inference
 from cwas_dask.design.model import Model
 from cwas_dask.design.selection import LIKE_A_SITE
 from cwas_dask.engine.client import Resources, find_resources
-from cwas_dask.engine.noise_sample import sample_connections
+from cwas_dask.engine.reductions.noise_sample import sample_connections
 from cwas_dask.engine.results import cohort_record
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, counted

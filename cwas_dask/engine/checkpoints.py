@@ -1,20 +1,22 @@
-"""Computing a lazy result block by block, so that it can resume and its nulls stay on disk."""
+"""Computing a lazy result piece by piece, so that it can resume and its nulls stay on disk."""
 
 import logging
 import uuid
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
+from dask.task_spec import DataNode, Task
 
 from cwas_dask.engine.block_cache import BlockCache, CachedBlock
 from cwas_dask.engine.client import Resources, compute_each
-from cwas_dask.engine.graph import Blocks, Parts
+from cwas_dask.engine.graph import Blocks
+from cwas_dask.engine.named_tasks import call_checkpointed
+from cwas_dask.engine.stated_jobs import JOBS, blocks_of, tasks_of
 from cwas_dask.engine.steps import stages_of
 from cwas_dask.io.storage.location import Location
 from cwas_dask.io.storage.workers import active_client, check_workers_see
@@ -23,6 +25,8 @@ from cwas_dask.progress import progress_bar
 from cwas_dask.version import __version__
 
 logger = logging.getLogger("cwas_dask")
+
+_ONLY_PIECE = np.zeros(1, np.int32)  # what a `checkpointed_task` is filed under, in a cache of its own
 
 
 def _compute_steps(blocks: Blocks, indices: list[int], name: str, cache: BlockCache, progress: bool) -> None:
@@ -37,25 +41,39 @@ def _compute_steps(blocks: Blocks, indices: list[int], name: str, cache: BlockCa
                 compute_each(cull(graph, keys)[0], keys, lambda *_: advance(1))
 
 
+def _call_and_keep(cache: BlockCache, function: Any, *inputs: Any) -> CachedBlock:
+    """Run a `checkpointed_task`. Its arrays' files are numbered, since names such as F and f clash on some disks."""
+    arrays = call_checkpointed(function, *inputs)
+    numbered = {str(number): np.asarray(values) for number, values in enumerate(arrays.values())}
+    return cache.put(_ONLY_PIECE, numbered | {"names": np.array(list(arrays))})
+
+
+def _read_kept(kept: CachedBlock) -> dict[str, np.ndarray]:
+    return {str(name): kept[str(number)] for number, name in enumerate(kept["names"])}
+
+
 class Checkpoints:
-    """The blocks that some lazy datasets need."""
+    """The long tasks of some lazy results: the blocks of their jobs, and any `checkpointed_task` after those."""
 
     def __init__(self, datasets: Sequence[xr.Dataset], folder: Location) -> None:
         self._folder, self._run = folder, uuid.uuid4().hex
         self._needed: dict[Any, Any] = {}
         self._blocks: dict[str, Blocks] = {}
         for dataset in datasets:
-            if (graph := dataset.__dask_graph__()) is not None:
-                self._needed |= cull(dict(graph), list(flatten(dataset.__dask_keys__())))[0]
-                self._blocks |= {
-                    each.blocks.name: each.blocks for each in graph.layers.values() if isinstance(each, Parts)
-                }
-        self._done: dict[str, dict[int, CachedBlock]] = defaultdict(dict)
+            tasks = tasks_of(dataset)
+            self._needed |= tasks
+            self._blocks |= {blocks.name: blocks for blocks in blocks_of(dataset, tasks)}
+        self._done: dict[Any, Any] = {}  # by the key of a finished task, what reads its checkpoint in its place
 
     @property
     def resources(self) -> Resources | None:
         """What the blocks were planned for; None if there are none."""
         return max((each.plan.resources for each in self._blocks.values()), key=lambda r: r.memory, default=None)
+
+    @property
+    def _at_once(self) -> int:
+        resources = self.resources
+        return resources.workers * resources.threads if resources else 1
 
     def check_stores(self) -> None:
         if client := active_client():
@@ -63,53 +81,92 @@ class Checkpoints:
                 check_workers_see(client, store)
 
     def compute(self, progress: bool, relay: bool, meanwhile: Callable[[], None] = lambda: None) -> None:
-        """Compute and keep the blocks that no earlier run finished.
+        """Compute and keep whatever no earlier run finished.
 
-        With `relay`, workers cannot reach the folder, so they send their blocks here to be kept.
+        With `relay`, workers cannot reach the folder, so they send what they compute here to be kept.
         """
-        graph = dict(self._needed)
-        waiting: dict[Any, Any] = {}
+        self._compute_blocks(progress, relay, meanwhile)
+        self._compute_permutations(progress, relay)
+
+    def _compute_blocks(self, progress: bool, relay: bool, meanwhile: Callable[[], None]) -> None:
+        graph: dict[Any, Any] = {}
+        waiting: dict[Any, tuple[Blocks, BlockCache]] = {}
+        done = 0
         for name, blocks in self._blocks.items():
             cache = BlockCache(self._folder / digest(__version__, blocks.job.key))
-            wanted = {at: members for at, members in enumerate(blocks.plan.blocks) if (name, at) in self._needed}
-            found = cache.find(list(wanted.values()), exact=not blocks.job.outputs)
-            self._done[name] = {at: kept for at, kept in zip(wanted, found, strict=True) if kept}
-            missing = [at for at in wanted if at not in self._done[name]]
+            wanted = [index for index in range(len(blocks.plan.blocks)) if (name, index) in self._needed]
+            found = cache.find([blocks.plan.blocks[index] for index in wanted], exact=not blocks.job.outputs)
+            missing = []
+            for index, kept in zip(wanted, found, strict=True):
+                if kept:
+                    self._done[name, index] = DataNode(None, kept)
+                    done += 1
+                else:
+                    missing.append(index)
             keeping = f"keep-{digest(name, self._run)}"  # a checkpoint is another value, so it has its own key
             if not relay:
                 _compute_steps(blocks, missing, keeping, cache, progress)
             graph |= blocks.tasks(missing, keeping, None if relay else cache)
-            waiting |= {(keeping, at): (name, cache, wanted[at], blocks.job.size(wanted[at])) for at in missing}
-        if done := sum(map(len, self._done.values())):
+            waiting |= {(keeping, index): (blocks, cache) for index in missing}
+        if done:
             logger.info(f"Resuming: {done:,} of {done + len(waiting):,} blocks are already done.")
         if relay and waiting:
             logger.info(
                 f"{self._folder.parent}: workers may not see this, so this machine keeps and corrects the blocks."
             )
-        total, resources = sum(each[-1] for each in waiting.values()), self.resources
-        at_once = resources.workers * resources.threads if resources else 1
-        with progress_bar("Testing", total, show=progress, at_once=at_once) as advance:
+        sizes = {key: blocks.job.size(blocks.plan.blocks[key[1]]) for key, (blocks, _) in waiting.items()}
+        with progress_bar("Testing", sum(sizes.values()), show=progress, at_once=self._at_once) as advance:
 
             def finished(key: Any, value: Any) -> None:
-                name, cache, members, size = waiting[key]
-                self._done[name][key[1]] = cache.put(members, value) if relay else value
-                advance(size)
+                (blocks, cache), index = waiting[key], key[1]
+                kept = cache.put(blocks.plan.blocks[index], value) if relay else value
+                self._done[blocks.name, index] = DataNode(None, kept)
+                advance(sizes[key])
 
             if waiting:
                 compute_each(cull(graph, list(waiting))[0], list(waiting), finished, meanwhile)
 
+    def _compute_permutations(self, progress: bool, relay: bool) -> None:
+        """The `checkpointed_task`s. With `relay` they run on this machine, which has the blocks that they read."""
+        graph = self._with_checkpoints(self._needed)
+        waiting, done = {}, 0
+        for key, task in list(graph.items()):
+            if isinstance(task, Task) and task.func is call_checkpointed:
+                cache = BlockCache(self._folder / digest(__version__, key))
+                (kept,) = cache.find([_ONLY_PIECE], exact=True)
+                if kept:
+                    self._done[key] = Task(None, _read_kept, kept)
+                    done += 1
+                else:
+                    keeping = f"keep-{digest(key, self._run)}"
+                    graph[keeping] = Task(keeping, _call_and_keep, cache, *task.args)
+                    waiting[keeping] = key
+        if done:
+            logger.info(f"Resuming: {done:,} of {done + len(waiting):,} parts of the test are already done.")
+        with progress_bar("Permuting", len(waiting), show=progress, at_once=self._at_once) as advance:
+
+            def finished(key: Any, kept: CachedBlock) -> None:
+                self._done[waiting[key]] = Task(None, _read_kept, kept)
+                advance(1)
+
+            if waiting:
+                compute_each(cull(graph, list(waiting))[0], list(waiting), finished, here=relay)
+
+    def _with_checkpoints(self, tasks: Mapping[Any, Any]) -> dict[Any, Any]:
+        """The same tasks, but reading a checkpoint wherever they needed a finished task."""
+        rewritten = {}
+        for key, task in tasks.items():
+            finished = {need: self._done[need] for need in getattr(task, "dependencies", ()) if need in self._done}
+            rewritten[key] = task.substitute(finished) if finished else task
+        return rewritten
+
     def reading(self, dataset: xr.Dataset) -> xr.Dataset:
-        """The same dataset, still lazy, but with its `Parts` read from disk."""
+        """The same dataset, still lazy, but reading what is finished from disk. It waits for no job."""
         out = dataset.copy()
+        out.attrs.pop(JOBS, None)
         for variable in out.variables.values():
             if isinstance(array := variable.data, da.Array):
-                layers = {
-                    name: Parts(each.blocks, each.array, self._done[each.blocks.name])
-                    if isinstance(each, Parts)
-                    else each
-                    for name, each in array.dask.layers.items()
-                }
-                graph = HighLevelGraph(layers, array.dask.dependencies)
-                tasks = cull(dict(graph), list(flatten(array.__dask_keys__())))[0]
+                keys = list(flatten(array.__dask_keys__()))
+                tasks = cull(self._with_checkpoints(tasks_of(array)), keys)[0]
                 variable.data = da.Array(tasks, array.name, array.chunks, meta=array._meta)
         return out

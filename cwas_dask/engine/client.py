@@ -9,7 +9,6 @@ from typing import Any
 
 import dask
 import distributed
-from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 from distributed.comm import CommClosedError
@@ -20,6 +19,7 @@ from cwas_dask.io.storage.retry import redact
 from cwas_dask.io.storage.workers import active_client, check_versions, wait_for_a_worker, watching
 from cwas_dask.numerics.compiled.jit import compiling, say_compiling
 from cwas_dask.spawning import MALLOC, spawning_cleanly, start_method
+from cwas_dask.threads import SharedSetting
 
 logger = logging.getLogger("cwas_dask")
 
@@ -87,8 +87,8 @@ def scheduler_for(resources: Resources) -> Iterator[None]:
 
 
 @contextmanager
-def local_client(resources: Resources) -> Iterator[distributed.Client]:
-    """Worker processes that listen on loopback only."""
+def _local_settings() -> Iterator[None]:
+    """They last as long as a local cluster does, since it replaces a worker that dies."""
     environment = dask.config.get("distributed.nanny.pre-spawn-environ") | MALLOC
     settings = {
         "distributed.nanny.pre-spawn-environ": environment,
@@ -99,9 +99,18 @@ def local_client(resources: Resources) -> Iterator[distributed.Client]:
         "distributed.admin.system-monitor.interval": "5s",
         "distributed.admin.system-monitor.gil.enabled": False,
     }
+    with spawning_cleanly(), dask.config.set(settings):
+        yield
+
+
+_LOCAL_SETTINGS = SharedSetting(_local_settings)
+
+
+@contextmanager
+def local_client(resources: Resources, *, default: bool = True) -> Iterator[distributed.Client]:
+    """Worker processes that listen on loopback only. Unless it is the `default`, no other thread finds the client."""
     with (
-        spawning_cleanly(),
-        dask.config.set(settings),
+        _LOCAL_SETTINGS,
         distributed.LocalCluster(
             n_workers=resources.workers,
             threads_per_worker=resources.threads,
@@ -112,7 +121,7 @@ def local_client(resources: Resources) -> Iterator[distributed.Client]:
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
         ) as cluster,
-        distributed.Client(cluster) as client,
+        distributed.Client(cluster, set_as_default=default) as client,
     ):
         client.subscribe_topic(_COMPILING, lambda _: say_compiling())
         client.run(_prepare_worker)
@@ -168,13 +177,24 @@ def compute_each(
     keys: list[Any],
     finished: Callable[[Any, Any], None],
     meanwhile: Callable[[], None] = lambda: None,
+    *,
+    here: bool = False,
 ) -> None:
-    """Compute `keys`, calling `finished(key, value)` as each arrives, and `meanwhile` if workers leave us idle."""
-    client = active_client()
+    """Compute `keys`, calling `finished(key, value)` as each arrives, and `meanwhile` if workers leave us idle.
+
+    With `here`, the tasks run in this process, one at a time, even if there is a client.
+    """
+    client = None if here else active_client()
     if client is None:
         wanted = set(keys)
-        with Callback(posttask=lambda key, value, *_: finished(key, value) if key in wanted else None):
-            (dask.base.get_scheduler() or dask.get)(graph, keys)
+
+        def after_task(key: Any, value: Any, *_: Any) -> None:
+            if key in wanted:
+                finished(key, value)
+
+        scheduler = dask.get if here else dask.base.get_scheduler() or dask.get
+        # As an argument, the callback sees only these tasks, and none of another thread's.
+        scheduler(graph, keys, callbacks=[(None, None, None, after_task, None)])
         return
     futures = client.get(graph, keys, sync=False)
     try:

@@ -7,6 +7,7 @@ every chunk, and the cluster would have to hold the cohort.
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import dask.array as da
@@ -134,7 +135,7 @@ class Job(ABC):
 def run_block(
     job: Job, block: Block, cache: BlockCache | None, given: Any = None
 ) -> Mapping[str, np.ndarray] | CachedBlock:
-    """A block's arrays, by the names that `Parts` asks for; with a `cache`, they are kept there."""
+    """A block's arrays, by the names that `Blocks` asks for; with a `cache`, they are kept there."""
     with one_thread(), keeping_buffers():
         arrays = job(Block(block.members, block.width, given))
     parts = {
@@ -145,31 +146,23 @@ def run_block(
     return cache.put(block.members, parts or arrays) if cache else parts or arrays
 
 
+def run_planned_block(job: Job, plan: Plan, index: int, given: Any = None) -> Mapping[str, np.ndarray] | CachedBlock:
+    """A block's task in a lazy result. It carries the whole plan, so that `save` can build the job's tasks anew."""
+    return run_block(job, Block(plan.blocks[index], plan.width), None, given)
+
+
 def _reduce(reduction: Reduction, seeds: np.ndarray, width: int) -> np.ndarray:
     with one_thread():
         return reduction(seeds, width)
 
 
 def _take(block: Any, name: str) -> np.ndarray:
+    """One array of a block, which is either in memory or a checkpoint."""
     return np.ascontiguousarray(block[name])
 
 
-class Parts(MaterializedLayer):
-    """One array of every block: from its task, or from its checkpoint if that is among those `done`."""
-
-    def __init__(self, blocks: "Blocks", array: str, done: Mapping[int, CachedBlock] | None = None) -> None:
-        self.blocks, self.array, self.name = blocks, array, f"{array}-{blocks.token}"
-        output, tasks = blocks.job.outputs.get(array), {}
-        for index in range(len(blocks.plan.blocks)):
-            source = (done or {}).get(index) or TaskRef((blocks.name, index))
-            for part in range(len(output.draw_slices()) if output else 1):
-                key = (self.name, index, *(part if dim == DRAW else 0 for dim in (output.sizes if output else ())))
-                tasks[key] = Task(key, _take, source, f"{array}.{part}" if output else array)
-        super().__init__(tasks)
-
-
 class Blocks:
-    """A job's tasks, and lazy views of their arrays."""
+    """A job's tasks, and lazy views of their arrays. The task of block `index` has the key ``(name, index)``."""
 
     def __init__(self, job: Job, plan: Plan) -> None:
         self.job, self.plan = job, plan
@@ -177,34 +170,65 @@ class Blocks:
             job.key, str(job.scope.store.location), plan.blocks, plan.width, *(step.name for step in plan.steps)
         )
         self.name = f"block-{self.token}"
-        self._tasks = MaterializedLayer(self.tasks(range(len(plan.blocks)), self.name))
+
+    def _inputs(
+        self, indices: Iterable[int], name: str, cache: BlockCache | None
+    ) -> tuple[dict[int, list[Any]], dict[Any, Task]]:
+        """What each of these blocks is given, which is nothing or one value, and the tasks that make those values."""
+        job, plan, indices = self.job, self.plan, list(indices)
+        steps = StepTasks(plan.steps, name, cache)
+        prepared = job.prepared
+        reducing = f"reduce-{digest(job.shared.key, plan.blocks, plan.width)}" if job.shared else None
+        given: dict[int, list[Any]] = {}
+        tasks = {}
+        for index, cached in zip(indices, job.cached([plan.blocks[index] for index in indices]), strict=True):
+            if cached:
+                given[index] = []
+            elif reducing:
+                tasks[reducing, index] = Task((reducing, index), _reduce, job.shared, plan.blocks[index], plan.width)
+                given[index] = [TaskRef((reducing, index))]
+            elif plan.given:
+                given[index] = [steps.inputs(plan.given, [index])]
+            else:
+                given[index] = [] if prepared is None else [TaskRef(prepared.key)]
+        return given, tasks | steps.tasks
 
     def tasks(self, indices: Iterable[int], name: str, cache: BlockCache | None = None) -> dict[Any, Task]:
-        """Those of some blocks, keyed by `name`, with what they need. A `cache` takes their checkpoints."""
-        job, width, tasks = self.job, self.plan.width, {}
-        blocks = {index: self.plan.blocks[index] for index in indices}
-        steps = StepTasks(self.plan.steps, name, cache)
-        common: list[Any] = [] if (prepared := job.prepared) is None else [TaskRef(prepared.key)]
-        reducing = job.shared and f"reduce-{digest(job.shared.key, self.plan.blocks, width)}"
-        for (index, members), cached in zip(blocks.items(), job.cached(list(blocks.values())), strict=True):
-            given = [] if cached else common
-            if self.plan.given and not cached:
-                given = [steps.inputs(self.plan.given, [index])]
-            if reducing and not cached:
-                tasks[reducing, index] = Task((reducing, index), _reduce, job.shared, members, width)
-                given = [TaskRef((reducing, index))]
-            tasks[name, index] = Task((name, index), run_block, job, Block(members, width), cache, *given)
-        return tasks | steps.tasks
+        """The tasks of some blocks, keyed by `name`, with all that they need. A `cache` takes their checkpoints."""
+        given, tasks = self._inputs(indices, name, cache)
+        for index, inputs in given.items():
+            block = Block(self.plan.blocks[index], self.plan.width)
+            tasks[name, index] = Task((name, index), run_block, self.job, block, cache, *inputs)
+        if (prepared := self.job.prepared) is not None:
+            tasks |= dict(prepared.dask)
+        return tasks
 
-    def _graph(self, parts: Parts) -> HighLevelGraph:
+    @cached_property
+    def _lazy_graph(self) -> HighLevelGraph:
+        given, tasks = self._inputs(range(len(self.plan.blocks)), self.name, None)
+        for index, inputs in given.items():
+            tasks[self.name, index] = Task((self.name, index), run_planned_block, self.job, self.plan, index, *inputs)
         before = [] if (prepared := self.job.prepared) is None else [prepared]
-        graph = HighLevelGraph.from_collections(self.name, self._tasks, before)
-        return HighLevelGraph({**graph.layers, parts.name: parts}, {**graph.dependencies, parts.name: {self.name}})
+        return HighLevelGraph.from_collections(self.name, MaterializedLayer(tasks), before)
+
+    def _taking(self, array: str) -> tuple[str, HighLevelGraph]:
+        """The name of a layer that takes one array from every block, and the graph that ends in that layer."""
+        name, output, tasks = f"{array}-{self.token}", self.job.outputs.get(array), {}
+        for index in range(len(self.plan.blocks)):
+            block = TaskRef((self.name, index))
+            if output is None:
+                tasks[name, index] = Task((name, index), _take, block, array)
+                continue
+            for part in range(len(output.draw_slices())):
+                key: Any = (name, index, *(part if dim == DRAW else 0 for dim in output.sizes))
+                tasks[key] = Task(key, _take, block, f"{array}.{part}")
+        layers = {**self._lazy_graph.layers, name: MaterializedLayer(tasks)}
+        return name, HighLevelGraph(layers, {**self._lazy_graph.dependencies, name: {self.name}})
 
     def parts(self, array: str) -> list[Delayed]:
         """That array of every block."""
-        graph = self._graph(parts := Parts(self, array))
-        return [Delayed(key, graph, layer=parts.name) for key in parts]
+        name, graph = self._taking(array)
+        return [Delayed(key, graph, layer=name) for key in graph.layers[name]]
 
     def variables(self) -> dict[str, xr.Variable]:
         """The job's `outputs`, along `node`."""
@@ -214,7 +238,6 @@ class Blocks:
                 tuple(part.stop - part.start for part in output.draw_slices()) if dim == DRAW else (size,)
                 for dim, size in output.sizes.items()
             ]
-            parts = Parts(self, name)
-            array = da.Array(self._graph(parts), parts.name, chunks, dtype=output.dtype)
-            variables[name] = xr.Variable(("node", *output.sizes), array)
+            layer, graph = self._taking(name)
+            variables[name] = xr.Variable(("node", *output.sizes), da.Array(graph, layer, chunks, dtype=output.dtype))
         return variables

@@ -1,15 +1,18 @@
 """Steps that follow the blocks, and the lazy variables that they become."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.blockwise import Blockwise
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from cwas_dask.engine.results import TABLES
+from cwas_dask.keys import digest
 from cwas_dask.numerics.compiled.jit import one_thread
 
 Shapes = Mapping[str, tuple[tuple[str, ...], Any]]  # each variable's dimensions and type
@@ -20,36 +23,94 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
+def call_checkpointed(function: Callable[..., Mapping[str, np.ndarray]], *arguments: Any) -> Mapping[str, np.ndarray]:
+    """`save` knows the tasks whose arrays it keeps by this function."""
+    return _call(function, *arguments)
+
+
+def _task(key: str, call: Callable[..., Any], function: Callable[..., Any], inputs: Sequence[Any]) -> Delayed:
+    """It is built by hand, since `dask.delayed` optimises a list of inputs, which can fuse and rename their tasks."""
+    needed: list[Delayed] = []
+
+    def argument(value: Any) -> Any:
+        if isinstance(value, Delayed):
+            needed.append(value)
+            return TaskRef(value.key)
+        if isinstance(value, list):
+            return List(*map(argument, value))
+        return DataNode(None, value)
+
+    task = Task(key, call, DataNode(None, function), *map(argument, inputs))
+    # The parts of one array share a layer, so one of them brings the tasks of all.
+    by_layer = {value.__dask_layers__(): value for value in needed}
+    return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, list(by_layer.values())))
+
+
 def named_task(key: str, function: Callable[..., Any], *inputs: Any) -> Delayed:
-    """A task named by `key`, which must cover everything that it depends on. `inputs` are delayed, or lists of such."""
-    carried = dask.delayed(function, name=f"function-{key}", traverse=False)
-    return dask.delayed(_call, pure=True)(carried, *inputs, dask_key_name=key)
+    """A task named by `key`, which must cover everything that it depends on.
+
+    `inputs` are delayed values, lists of those, or plain values.
+    """
+    return _task(key, _call, function, inputs)
 
 
-def total(parts: list[Any]) -> Any:
+def checkpointed_task(key: str, function: Callable[..., Mapping[str, np.ndarray]], *inputs: Any) -> Delayed:
+    """A `named_task` that takes long, such as a share of the permutations. It returns arrays of numbers by name.
+
+    `save` shows the progress of these tasks and keeps their arrays, so that a resumed run does not repeat them.
+    """
+    return _task(key, call_checkpointed, function, inputs)
+
+
+def key_of(values: Sequence[Delayed], *more: object) -> str:
+    """For the key of a task that depends only on these values and on `more`."""
+    return digest([value.key for value in values], *more)
+
+
+def total(parts: list[Delayed]) -> Delayed:
     """A sum of delayed arrays that holds only a few at a time."""
     while len(parts) > 1:
-        parts = [dask.delayed(sum, pure=True)(parts[low : low + 4]) for low in range(0, len(parts), 4)]
+        groups = [parts[low : low + 4] for low in range(0, len(parts), 4)]
+        parts = [named_task(f"sum-{key_of(group)}", sum, group) for group in groups]
     return parts[0]
 
 
-def _entry(arrays: Mapping[str, Any], name: str, dtype: str) -> np.ndarray:
+def _entry(arrays: Mapping[str, Any], name: str, dtype: Any) -> np.ndarray:
     return np.asarray(arrays[name], dtype)
 
 
 def lazy_variables(arrays: Delayed, shapes: Shapes, sizes: Mapping[str, int]) -> dict[str, xr.Variable]:
-    """The entries of a delayed dictionary."""
-    return {
-        name: xr.Variable(
-            dims,
-            da.from_delayed(
-                dask.delayed(_entry, pure=True)(arrays, name, np.dtype(dtype).str),
-                tuple(sizes[dim] for dim in dims),
-                dtype,
-            ),
+    """The entries of a delayed dictionary, each in one chunk."""
+    variables = {}
+    for name, (dims, dtype) in shapes.items():
+        layer = f"{name}-{key_of([arrays], np.dtype(dtype).str)}"
+        key = (layer, *[0] * len(dims))
+        graph = HighLevelGraph.from_collections(
+            layer, {key: Task(key, _entry, TaskRef(arrays.key), name, np.dtype(dtype))}, [arrays]
         )
-        for name, (dims, dtype) in shapes.items()
-    }
+        variables[name] = xr.Variable(dims, da.Array(graph, layer, [(sizes[dim],) for dim in dims], dtype=dtype))
+    return variables
+
+
+def unfusable(result: xr.Dataset) -> xr.Dataset:
+    """The same lazy result, with its element-wise steps written out as plain tasks.
+
+    `dask.compute` and `Client.compute` fuse such a step into the next one even if it is itself a variable of the
+    Dataset, as ``p`` is when ``p_fdr`` follows from it. They then cannot find it.
+    """
+    out = result.copy()
+    plain: dict[str, MaterializedLayer] = {}  # variables share layers
+    for variable in out.variables.values():
+        if isinstance(array := variable.data, da.Array):
+            layers = dict(array.dask.layers)
+            for name, layer in layers.items():
+                if isinstance(layer, Blockwise):
+                    if name not in plain:
+                        plain[name] = MaterializedLayer(dict(layer))
+                    layers[name] = plain[name]
+            graph = HighLevelGraph(layers, array.dask.dependencies)
+            variable.data = da.Array(graph, array.name, array.chunks, meta=array._meta)
+    return out
 
 
 def unboxed(result: xr.Dataset) -> xr.Dataset:

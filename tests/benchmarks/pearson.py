@@ -8,9 +8,10 @@ import nibabel as nib
 import numpy as np
 
 import cwas_dask as cw
-from cwas_dask.engine.graph import Block, Parts, run_block
+from cwas_dask.engine.graph import Block, run_block
 from cwas_dask.engine.reductions import factored
 from cwas_dask.engine.results import open_result, provenance_of
+from cwas_dask.engine.stated_jobs import blocks_of
 from tests import support
 from tests.benchmarks import measure
 from tests.benchmarks.cobre import BAND, FRAMES, SUBJECTS, noise_store
@@ -32,8 +33,7 @@ def direct_sample(cohort, workers, warm):
     design = cw.Design(support.phenotypes(SUBJECTS), test="score", covariates=COVARIATES)
     options = {"connectivity": "r", "cache": False, "workers": workers, "memory": MEMORY}
     with mock.patch.object(factored, "_WORTH_FACTORING", np.inf):
-        layers = cw.skpcr(cohort, design, **options).__dask_graph__().layers
-    blocks = next(each.blocks for each in layers.values() if isinstance(each, Parts))
+        (blocks,) = blocks_of(cw.skpcr(cohort, design, **options))
     seeds, width = blocks.plan.blocks[len(blocks.plan.blocks) // 2][:MOST_SEEDS], blocks.plan.width
     if not warm:
         run_block(blocks.job, Block(seeds[:16], width), None)

@@ -13,7 +13,8 @@ from scipy import ndimage
 
 import cwas_dask as cw
 from cwas_dask.cohort.cohort import store_of
-from cwas_dask.engine.graph import Block, Parts, run_block
+from cwas_dask.engine.graph import Block, run_block
+from cwas_dask.engine.stated_jobs import blocks_of
 from cwas_dask.numerics.networks.node_clusters import tfce
 from cwas_dask.space.operators import operator_matrix
 from cwas_dask.space.space import volume_space
@@ -41,7 +42,7 @@ def our_stages(store, seeds=None):
     design = cw.Design(table, test="score", covariates="age + group")
     options = {"seed_mask": np.arange(cohort.n_nodes) < seeds, "memory": "5GB"} if seeds else {"memory": "3GB"}
     result = cw.skpcr(cohort, design, components=COMPONENTS, cache=False, workers=2, **options)
-    blocks = next(layer.blocks for layer in result.p.data.dask.layers.values() if isinstance(layer, Parts))
+    (blocks,) = blocks_of(result)
     block = Block(blocks.plan.blocks[0], blocks.plan.width)
     run_block(blocks.job, Block(block.members[:2], block.width), None)  # compile
     np.ones(blocks.plan.peak, np.uint8)  # map the pages, as the block before would have

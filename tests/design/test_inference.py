@@ -238,8 +238,8 @@ def test_worker_processes_sample_the_noise_and_flip_alike(noisy, monkeypatch):
         return result.compute()
 
     here = run()
-    monkeypatch.setattr("cwas_dask.engine.noise_sample._MOST_READ_HERE", 10)
-    monkeypatch.setattr("cwas_dask.engine.noise_sample._SUBJECTS_AT_ONCE", 25)
+    monkeypatch.setattr("cwas_dask.engine.reductions.noise_sample._MOST_READ_HERE", 10)
+    monkeypatch.setattr("cwas_dask.engine.reductions.noise_sample._SUBJECTS_AT_ONCE", 25)
     with (
         dask.config.set(scheduler=None),
         distributed.Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None),

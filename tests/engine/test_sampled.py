@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import cwas_dask as cw
 from cwas_dask.engine.client import Resources, local_client
-from cwas_dask.engine.graph import Parts
 from cwas_dask.engine.reductions.sampled import SampledPass
+from cwas_dask.engine.stated_jobs import blocks_of
 from cwas_dask.space.space import volume_space
 from tests import definitions, support, visits
 from tests.support import refused
@@ -34,8 +34,8 @@ def large(tmp_path_factory):
         return support.volume_cohort(tmp_path_factory.mktemp("large"), series, MASK, min_coverage=0.9), z
 
 
-def blocks_of(result):
-    return next(each.blocks for each in result.__dask_graph__().layers.values() if isinstance(each, Parts))
+def only_blocks(result):
+    return blocks_of(result)[0]
 
 
 def test_components_equal_the_float64_definition(large):
@@ -44,7 +44,7 @@ def test_components_equal_the_float64_definition(large):
         cw.components(cohort, seed_mask=SEEDS, **OPTIONS),
         definitions.laplacian(definitions.grid_adjacency(MASK)),
     )
-    inside = np.isin(np.arange(SUBJECTS), blocks_of(lazy).job.reduction.sample.scope.subjects)
+    inside = np.isin(np.arange(SUBJECTS), only_blocks(lazy).job.reduction.sample.scope.subjects)
     assert inside.sum() == 200
     for seed, found in zip(np.flatnonzero(SEEDS), lazy.values, strict=True):
         maps = np.nan_to_num(z[:, seed] - np.nanmean(z[inside, seed], axis=0))
@@ -73,7 +73,7 @@ def test_steps_are_kept_and_do_not_depend_on_the_workers(large, tmp_path, monkey
     expected = cw.skpcr(large[0], design, workers=1, **options).compute()
     with local_client(Resources(2, 1, 10**9)):
         result = cw.skpcr(large[0], design, **options)
-        assert [step.stage for step in blocks_of(result).plan.given] == ["Learning"] * 4 + ["Projecting"] * 2
+        assert [step.stage for step in only_blocks(result).plan.given] == ["Learning"] * 4 + ["Projecting"] * 2
         cw.save(result, tmp_path / "workers", report=False)
     assert_allclose(xr.open_zarr(tmp_path / "workers/result.zarr").score, expected.score, atol=1e-3)
 
@@ -101,7 +101,7 @@ def test_visits_are_sampled_by_person(tmp_path, test):
     effect = 4.0 * (table.group == "patient") * (table.session > (test != "group"))
     cohort = visits.cohort_apart(tmp_path, grid, table, visits.scans(rng, table, len(grid), 80, effect))
     result = cw.skpcr(cohort, cw.Design(table, test=test), operator="identity", permutations=99, **OPTIONS)
-    reduction = blocks_of(result).job.reduction
+    reduction = only_blocks(result).job.reduction
     assert not set(table.person[reduction.sample.scope.subjects]) & set(table.person[reduction.others.subjects])
     assert (result.p.values[: len(grid) // 4] == 0.01).all()
 

@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 from cwas_dask.analysis.edges.region_method import EdgeStudy
 from cwas_dask.engine.graph import Block, Blocks, Job
 from cwas_dask.engine.named_tasks import named_task
-from cwas_dask.engine.reductions.connectomes import connectomes, stacked, subject_blocks
+from cwas_dask.engine.reductions.connectomes import connectomes, stacked, subject_blocks, subjects_per_block
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, check_choice, warn
 from cwas_dask.keys import digest
@@ -52,6 +52,15 @@ def validated_penalty(correlations: Sequence[np.ndarray]) -> float:
             precision = path.fit(penalty).precision
             likelihood[index] += held.sum() * np.linalg.slogdet(precision)[1] - (total * precision).sum()
     return float(_PENALTIES[likelihood.argmax()])
+
+
+def lasso_bytes_per_edge(scans: int, densities: tuple[float, ...] | None) -> int:
+    """What `LassoPass` holds while it chooses its penalties, or else in a block. A float64 matrix is 16 an edge."""
+    if densities is None:
+        return 3 * 16 * min(scans, _VALIDATED)  # the subjects' matrices: listed, stacked, and without a fold
+    block = 4 * len(ASSOCIATIONS) * len(densities) * subjects_per_block(scans)
+    paths = 4 * 16 * _SEARCHED if min(densities) < 1 else 0  # each subject's path holds four matrices
+    return max(block, paths)
 
 
 @dataclass(frozen=True, eq=False)

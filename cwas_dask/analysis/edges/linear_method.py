@@ -19,7 +19,7 @@ from cwas_dask.analysis.site_effects import MOST_FINDINGS, Finding, SiteEffects,
 from cwas_dask.analysis.study import Sites
 from cwas_dask.design.design import Design
 from cwas_dask.design.draws import Drawn, Draws
-from cwas_dask.engine.named_tasks import Shapes, lazy_variables, named_task
+from cwas_dask.engine.named_tasks import Shapes, checkpointed_task, lazy_variables, named_task
 from cwas_dask.engine.results import provenance_of
 from cwas_dask.errors import InputError
 from cwas_dask.keys import digest
@@ -124,7 +124,7 @@ class LinearMethod(RegionMethod):
             networks, record = self.groups.choose(study.scope.store.space, parcels, study.listed(finest))
             test, key = PairTest.of(study.draws, flips, networks, ends), digest(result.attrs["key"], networks.key)
             pickers.append(test.significant)
-            found.append(named_task(f"pairs-{key}", test, edges))
+            found.append(checkpointed_task(f"pairs-{key}", test, edges))
             provenance = json.dumps(provenance_of(result) | {"networks": record})
             result = test.added_to(result, found[-1], key).assign_attrs(provenance=provenance)
         if effects := SiteEffects.of(study.draws.model, len(pickers)):

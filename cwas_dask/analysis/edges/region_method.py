@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
+from cwas_dask.analysis.edges.edge_memory import EdgeNeed, check_memory
 from cwas_dask.analysis.edges.parcel_choice import ParcelSource, choose_parcels
 from cwas_dask.analysis.method import Method
 from cwas_dask.analysis.study import Aligned, Study
@@ -27,8 +28,6 @@ from cwas_dask.specs import Numbers
 
 _ATLAS = Flag("FILE [RIGHT]", "The parcels: an image, or a `cwas parcellate` folder.", list[str])
 EDGE = ("source", "target")
-_BYTES_A_DRAW = 4096  # of a phenotype's statistics; taSPU keeps the most
-_COPIES = 4  # of the subjects' edges that a worker may hold: in blocks, joined, and residualised, with room to spare
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,25 +42,6 @@ class EdgeStudy(Study):
     parcellations: tuple[Parcels, ...]
     atlases: list[dict[str, Any]]
     baseline: Scope | None = None
-
-    def __post_init__(self) -> None:
-        most = max(map(len, self.parcellations))
-        least = _COPIES * 2 * len(self.scope.subjects) * most * (most + 1) * self.resources.threads + 4 * 10**8
-        drawn = (
-            self.draws.nbytes + _BYTES_A_DRAW * len(self.draws) * len(self.draws.model.phenotypes)
-        ) * self.resources.threads
-        if least <= self.resources.memory < least + drawn:
-            raise InputError(
-                f"{self.resources.memory / 1e6:,.0f} MB per worker is too little memory for "
-                f"{self.draws.permutations:,} permutations. They need at least {(least + drawn) // 10**6 + 1}MB: "
-                "raise --memory, or use fewer."
-            )
-        if least > self.resources.memory:
-            raise InputError(
-                f"{self.resources.memory / 1e6:,.0f} MB per worker is too little memory for {most:,} parcels in "
-                f"{len(self.scope.subjects):,} subjects. It needs at least {least // 10**6 + 1}MB: raise --memory, or "
-                "use fewer parcels."
-            )
 
     @property
     def parcels(self) -> Parcels:
@@ -133,7 +113,14 @@ class RegionMethod(Method[EdgeStudy]):
 
     def study(self, scope: Scope, draws: Draws, baseline: Scope | None = None) -> EdgeStudy:
         parcels = choose_parcels(scope.store, self.parcels.atlas, self.parcels.atlas_labels, self.parcels.resolutions)
-        return EdgeStudy(scope, np.arange(len(scope.subjects)), draws, self.budget.resources(), *parcels, baseline)
+        study = EdgeStudy(scope, np.arange(len(scope.subjects)), draws, self.budget.resources(), *parcels, baseline)
+        most_parcels = len(study.parcellations[study.finest])
+        check_memory(self.need(study), len(scope.subjects), most_parcels, draws, study.resources)
+        return study
+
+    def need(self, study: EdgeStudy) -> EdgeNeed:
+        """The memory that the method holds besides the subjects' edges."""
+        return EdgeNeed(result=EdgeNeed.result * len(study.draws.model.phenotypes))
 
     def job(self, study: EdgeStudy) -> Job:
         return EdgePass(study.scope, (study.parcels,))

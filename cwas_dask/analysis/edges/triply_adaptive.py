@@ -9,15 +9,16 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from cwas_dask.analysis.edges.edge_memory import EdgeNeed
 from cwas_dask.analysis.edges.edge_tests import as_matrix, by_phenotype, degrees
-from cwas_dask.analysis.edges.lasso_networks import ASSOCIATIONS, LassoPass, choose_densities
+from cwas_dask.analysis.edges.lasso_networks import ASSOCIATIONS, LassoPass, choose_densities, lasso_bytes_per_edge
 from cwas_dask.analysis.edges.region_method import EDGE, EdgeStudy, RegionMethod
 from cwas_dask.analysis.edges.region_tables import edge_table, level_table
 from cwas_dask.analysis.result_kind import LEVEL, NOTHING, Chart, Pictures, Tables
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.design.model import Model
 from cwas_dask.engine.graph import Blocks
-from cwas_dask.engine.named_tasks import Shapes, named_task
+from cwas_dask.engine.named_tasks import Shapes, checkpointed_task, named_task
 from cwas_dask.engine.reductions.connectomes import stacked
 from cwas_dask.errors import listing, warn
 from cwas_dask.keys import digest
@@ -42,13 +43,16 @@ def _plain_only(model: Model) -> list[str]:
 
 def _each_phenotype(
     tests: Tests, draws: Draws, parcels: Parcels, values: tuple[float, ...], muted: list[str], edges: np.ndarray
-) -> list[dict[str, np.ndarray]]:
-    """A `muted` phenotype's statistics are all 0, so their p is 1 and they have no say in the levels above."""
+) -> dict[str, np.ndarray]:
+    """The single tests of one network, with the phenotype as the first axis of each array.
+
+    A `muted` phenotype's statistics are all 0, so their p is 1 and they have no say in the levels above.
+    """
     found = []
     for name, drawn in zip(draws.model.phenotypes, draws.build(), strict=True):
         own = tests(edges, drawn, draws.model, name, parcels.ends(within=False), values)
         found.append(own | {"statistic": drawn.expand(own["statistic"]) * (name not in muted)})
-    return found
+    return by_phenotype(found)
 
 
 def _least(ranks: np.ndarray, continuous: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
@@ -71,16 +75,16 @@ def adaptive_levels(statistics: np.ndarray) -> list[np.ndarray]:
 
 
 def _combine(
-    parcels: Parcels, networks: Sequence[list[dict[str, np.ndarray]]], density: np.ndarray, penalty: np.ndarray
+    parcels: Parcels, networks: Sequence[dict[str, np.ndarray]], density: np.ndarray, penalty: np.ndarray
 ) -> dict[str, Any]:
     ends, each = parcels.ends(within=False), []
-    statistics = np.array([[own["statistic"] for own in phenotype] for phenotype in zip(*networks, strict=True)])
+    statistics = np.stack([network["statistic"] for network in networks], axis=1)
     statistics = statistics.reshape(len(statistics), len(ASSOCIATIONS), -1, *statistics.shape[2:])
     levels, heights = adaptive_levels(statistics), standardised(statistics)[..., 0]
     for phenotype, ranks in enumerate(levels[0][..., 0]):
         best = np.lexsort((-heights[phenotype].ravel(), ranks.ravel()))[0]
         network, value = divmod(best, ranks.shape[-1])
-        score, cluster = networks[network][phenotype]["score"], networks[network][phenotype]["cluster"][value]
+        score, cluster = networks[network]["score"][phenotype], networks[network]["cluster"][phenotype, value]
         each.append(
             {
                 "best": np.arange(ranks.size).reshape(ranks.shape) == best,
@@ -121,6 +125,16 @@ class TriplyAdaptive(RegionMethod):
         plain = 1 in (choose_densities(self.densities) or ())
         return None if plain else "noise biases every network but that of --densities 1"
 
+    def need(self, study: EdgeStudy) -> EdgeNeed:
+        """The last task holds every network's scores, and its clusters under each single test."""
+        densities, phenotypes = choose_densities(self.densities), len(study.draws.model.phenotypes)
+        networks = len(ASSOCIATIONS) * len(densities or [None])
+        tested = networks * (4 + 8 * len(self.single_tests()[1]))
+        return EdgeNeed(
+            working=EdgeNeed.working + tested * phenotypes + lasso_bytes_per_edge(len(study.members), densities),
+            result=(EdgeNeed.result // 2 + tested) * phenotypes,
+        )
+
     def job(self, study: EdgeStudy) -> LassoPass:
         return LassoPass.choose(study, self.densities, self.penalty)
 
@@ -139,7 +153,7 @@ class TriplyAdaptive(RegionMethod):
         key = digest(method, source.key, study.draws.key, options)
         fitted = [stacked(blocks.parts(name)) for name in ("density", "penalty")]
         tested = [
-            named_task(f"{method}-{at}-{key}", partial(family, [] if at == source.count - 1 else muted), edges)
+            checkpointed_task(f"{method}-{at}-{key}", partial(family, [] if at == source.count - 1 else muted), edges)
             for at, edges in enumerate(source.networks(blocks))  # correlations come first, by ascending density
         ]
         single = ("phenotype", "association", "density", dim)

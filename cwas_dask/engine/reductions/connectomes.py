@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import dask
 import numpy as np
 from dask.delayed import Delayed
 from scipy import sparse
@@ -12,6 +11,7 @@ from cwas_dask.cohort.store import Store
 from cwas_dask.engine.client import Resources
 from cwas_dask.engine.graph import Block, Job
 from cwas_dask.engine.memory import Plan
+from cwas_dask.engine.named_tasks import key_of, named_task
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.keys import digest
 from cwas_dask.numerics.compiled.fisher import exact_fisher_z
@@ -21,9 +21,13 @@ from cwas_dask.space.parcels import Parcels
 _VALUES_AT_ONCE = 2**22
 
 
+def subjects_per_block(subjects: int) -> int:
+    return int(np.clip(subjects // 256, 4, 32))
+
+
 def subject_blocks(_: Job, members: np.ndarray, resources: Resources) -> Plan:
     """A job's `plan` for blocks of subjects. No resource changes how they are cut."""
-    size = int(np.clip(len(members) // 256, 4, 32))
+    size = subjects_per_block(len(members))
     return Plan(resources, np.split(members, range(size, len(members), size)))
 
 
@@ -105,4 +109,5 @@ def _stack(blocks: list[np.ndarray], missing_as_zero: bool, visits: Visits | Non
 
 def stacked(blocks: list[Delayed], missing_as_zero: bool = False, visits: Visits | None = None) -> Delayed:
     """Blocks of scans as a model's rows. An edge that one lacks takes the others' mean, or 0 if that is under test."""
-    return dask.delayed(_stack, pure=True)(blocks, missing_as_zero, visits)
+    key = key_of(blocks, missing_as_zero, visits and (visits.person, visits.within))
+    return named_task(f"stack-{key}", _stack, blocks, missing_as_zero, visits)

@@ -24,7 +24,7 @@ from cwas_dask.analysis.result_kind import LEVEL, NOTHING, Chart, Pictures, Tabl
 from cwas_dask.analysis.site_effects import MOST_FINDINGS, site_tables
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.graph import Blocks
-from cwas_dask.engine.named_tasks import Shapes, named_task
+from cwas_dask.engine.named_tasks import Shapes, checkpointed_task
 from cwas_dask.errors import InputError, check_choice, check_positive, counted
 from cwas_dask.keys import digest
 from cwas_dask.numerics.networks.link_clusters import (
@@ -193,7 +193,7 @@ class Nbs(LinearMethod):
         shapes = {**shapes, "cluster": (by_edge, np.int32), "degree": (("phenotype", "node"), np.int32)}
         shapes = {**shapes, **dict.fromkeys(EFFECT_SIZES * ("t" in names), (by_edge, float))}
         edges, ends = study.edges(blocks), study.parcels.ends(within=False)
-        arrays = named_task(f"nbs-{key}", test, edges)
+        arrays = checkpointed_task(f"nbs-{key}", test, edges)
         result = study.result(self.name, key, arrays, shapes, options)
         return self.completed(result, study, edges, ends, (partial(_significant, ends), arrays))
 

@@ -2,9 +2,8 @@
 
 import logging
 import os
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -16,6 +15,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from threadpoolctl import ThreadpoolController
 
 from cwas_dask.numerics.compiled.simd import LANES
+from cwas_dask.threads import SharedSetting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -83,24 +83,10 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
-_lock = threading.Lock()
-_limit = ExitStack()
-_holders = 0
 _pools = cache(ThreadpoolController)  # finding the libraries takes milliseconds
+_one_thread = SharedSetting(lambda: _pools().limit(limits=1))
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
+def one_thread() -> SharedSetting:
     """Hold BLAS to one thread. The limit is per process, so only the last task to leave lifts it."""
-    global _holders
-    with _lock:
-        if not _holders:
-            _limit.enter_context(_pools().limit(limits=1))
-        _holders += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _holders -= 1
-            if not _holders:
-                _limit.close()
+    return _one_thread

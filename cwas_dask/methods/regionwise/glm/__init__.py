@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 import xarray as xr
 
+from cwas_dask.analysis.edges.edge_memory import EdgeNeed
 from cwas_dask.analysis.edges.edge_tests import as_matrix, by_phenotype, edge_tests, on_nodes, statistic_names
 from cwas_dask.analysis.edges.linear_method import Arrays, LinearMethod
 from cwas_dask.analysis.edges.region_method import EDGE, EdgeStudy
@@ -20,14 +21,14 @@ from cwas_dask.design.design import Design
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.design.model import MEAN
 from cwas_dask.engine.graph import Blocks
-from cwas_dask.engine.named_tasks import Shapes, named_task
+from cwas_dask.engine.named_tasks import Shapes, checkpointed_task, named_task
 from cwas_dask.engine.reductions.connectomes import EdgePass
 from cwas_dask.engine.results import provenance_of
 from cwas_dask.errors import InputError, check_choice, warn
 from cwas_dask.io.images.node_maps import Mask, select_nodes
 from cwas_dask.keys import digest
 from cwas_dask.methods.regionwise.glm.baseline import align_paired
-from cwas_dask.numerics.statistics.assumptions import check_assumptions
+from cwas_dask.numerics.statistics.assumptions import check_assumptions, most_white_regressors
 from cwas_dask.numerics.statistics.fdr import adjust, discoveries
 from cwas_dask.numerics.statistics.linear import FTest, regress
 from cwas_dask.numerics.statistics.link_scores import EFFECT_SIZES, effect_sizes
@@ -36,6 +37,7 @@ from cwas_dask.options import Flag
 from cwas_dask.space.parcels import Parcels
 
 _VALUES_AT_ONCE = 2**22
+_BYTES_A_RESOLUTION = 600  # for each edge: three copies of twelve float64 matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,6 +204,15 @@ class Glm(LinearMethod):
             raise InputError("There is nothing to test. Give --phenotypes and --test, or a --baseline cohort.")
         return super().align(store, design)
 
+    def need(self, study: EdgeStudy) -> EdgeNeed:
+        """Every resolution's matrices have the size of the finest's. White's test holds its regressors."""
+        model, rows = study.draws.model, study.scope.rows
+        columns = model.basis.shape[1] + max(tested.shape[1] for tested in model.phenotypes.values())
+        return EdgeNeed(
+            result=len(model.phenotypes) * (EdgeNeed.result + _BYTES_A_RESOLUTION * (len(study.parcellations) - 1)),
+            fixed=8 * rows * most_white_regressors(rows, columns),
+        )
+
     def job(self, study: EdgeStudy) -> EdgePass:
         return EdgePass(study.scope, study.parcellations, True, study.baseline)
 
@@ -215,8 +226,10 @@ class Glm(LinearMethod):
         flips = bool(study.baseline) and study.draws.model.record["test"] == MEAN
         model, size = partial(ConnectomeModel, study.draws, flips, self.fdr), max(map(len, study.parcellations))
         edges = [study.edges(blocks, str(at), flips) for at in range(len(study.parcellations))]
+        # The result's key holds for a phenotype in any unit, but its slopes do not.
+        tasks_key = digest(key, study.draws.model.contrasts)
         parts = [
-            named_task(f"glm-{at}-{key}", model(parcels, seeds[at], size), edges[at])
+            checkpointed_task(f"glm-{at}-{tasks_key}", model(parcels, seeds[at], size), edges[at])
             for at, parcels in enumerate(study.parcellations)
         ]
         names, own = statistic_names(study.draws), ("phenotype", "resolution")
@@ -237,7 +250,7 @@ class Glm(LinearMethod):
             "discoveries": (own, float),
             "p_omnibus": (own[:1], float),
         }
-        arrays, finest = named_task(f"glm-{key}", _across_resolutions, parts), study.finest
+        arrays, finest = named_task(f"glm-{tasks_key}", _across_resolutions, parts), study.finest
         result, parcels = study.result(self.name, key, arrays, shapes, options), study.parcellations[finest]
         pick = partial(_top_discoveries, parcels, finest, self.fdr)
         return self.completed(result, study, edges[finest], parcels.ends(within=True), (pick, arrays), flips)

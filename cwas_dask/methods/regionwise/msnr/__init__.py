@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cwas_dask.analysis.edges.edge_memory import EdgeNeed
 from cwas_dask.analysis.edges.region_method import EDGE, EdgeStudy, RegionMethod
 from cwas_dask.analysis.edges.region_tables import community_table, edge_table, model_table
 from cwas_dask.analysis.network_choice import NetworkChoice
@@ -17,7 +18,7 @@ from cwas_dask.design.design import Design
 from cwas_dask.design.inference import as_one_test
 from cwas_dask.design.model import new_directions
 from cwas_dask.engine.graph import Blocks
-from cwas_dask.engine.named_tasks import Shapes, named_task
+from cwas_dask.engine.named_tasks import Shapes, checkpointed_task, named_task
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.images.atlas import Atlas
 from cwas_dask.io.storage.location import Pathlike
@@ -97,6 +98,12 @@ class Msnr(RegionMethod):
         choice = NetworkChoice(self.communities, self.community_column, self.community_labels)
         return _within_communities(study, choice.groups(store.space, study.parcels, study.listed()))
 
+    def need(self, study: EdgeStudy) -> EdgeNeed:
+        """Each term of the model, a covariate too, has its own matrices and its own rows of edges.tsv."""
+        model = study.draws.model
+        terms = model.basis.shape[1] - 1 + sum(tested.shape[1] for tested in model.phenotypes.values())
+        return EdgeNeed(working=400 + 100 * terms, result=300 * terms)
+
     def test(self, study: EdgeStudy, blocks: Blocks) -> xr.Dataset:
         assert isinstance(study, _Study)
         model, groups = study.draws.model, study.groups
@@ -112,9 +119,12 @@ class Msnr(RegionMethod):
         covariates = np.reshape(list(adjusted.values()), (len(adjusted), len(x))).T
         protocol = Protocol(study.draws, x, covariates, Communities(np.equal.outer(groups, names).astype(float)))
         key, edges = digest("msnr", blocks.job.key, study.draws.key, groups, list(adjusted)), study.edges(blocks)
+        # The result's key holds for any coding of the terms, but the penalised fit does not.
+        tasks_key = digest(key, x, covariates)
         splits, shares = named_task(f"splits-{key}", protocol.summarise, edges), min(16, len(study.draws))
         errors = [
-            named_task(f"errors-{at}-{key}", partial(protocol.errors, at, shares), splits) for at in range(shares)
+            checkpointed_task(f"errors-{at}-{tasks_key}", partial(protocol.errors, at, shares), splits)
+            for at in range(shares)
         ]
         between = ("term", "community", "other_community")
         shapes: Shapes = {
@@ -138,7 +148,7 @@ class Msnr(RegionMethod):
         }
         coords |= {"round": range(ROUNDS), "step1": range(POINTS), "step2": range(POINTS)}
         coords |= {"permutation": range(1, len(study.draws)), "subject": model.subjects}
-        arrays = named_task(f"msnr-{key}", protocol.describe, edges, splits, errors)
+        arrays = named_task(f"msnr-{tasks_key}", protocol.describe, edges, splits, errors)
         result = study.result(
             self.name, key, arrays, shapes, {"communities": len(names), "tested": list(tested)}, **coords
         )

@@ -86,10 +86,10 @@ class Protocol:
         *penalties, rounds = tune(folds)
         return final, np.array(penalties)[:, None], rounds
 
-    def errors(self, share: int, shares: int, splits: list[Split]) -> np.ndarray:
-        """The held-out error of every `shares`-th draw from `share`."""
+    def errors(self, share: int, shares: int, splits: list[Split]) -> dict[str, np.ndarray]:
+        """The held-out ``error`` of every `shares`-th draw from `share`."""
         fits = (self._fit(splits, drawn) for drawn in islice(self._drawn(), share, None, shares))
-        return np.array([final.errors(*penalties).item() for final, penalties, _ in fits])
+        return {"error": np.array([final.errors(*penalties).item() for final, penalties, _ in fits])}
 
     def _single_scale(self, values: np.ndarray, ends: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
         """t and FDR-adjusted p (term, size, size) of ordinary regressions, on all subjects."""
@@ -105,12 +105,12 @@ class Protocol:
         p = np.array([adjust(test.p(each**2)) for test, each in zip(tests, t, strict=True)])
         return as_matrix(t, ends, size), as_matrix(p, ends, size)
 
-    def describe(self, edges: np.ndarray, splits: list[Split], shares: list[np.ndarray]) -> dict[str, Any]:
+    def describe(self, edges: np.ndarray, splits: list[Split], shares: list[dict[str, np.ndarray]]) -> dict[str, Any]:
         final, penalties, rounds = self._fit(splits, next(self._drawn()))
         split, pairs, size = final.split, np.transpose(self.communities.pairs), self.communities.membership.shape[1]
         spectrum, nulls = split.spectra(penalties[0])[0], np.empty(len(self.draws))
         for share, errors in enumerate(shares):
-            nulls[share :: len(shares)] = errors
+            nulls[share :: len(shares)] = errors["error"]
         counts = np.bincount(self._pair_of_edge, minlength=len(pairs))
         means = self._block_sums(edges) / np.maximum(counts * (3 - split.copies), 1)
         x = np.column_stack([np.ones(len(edges)), final.x])
