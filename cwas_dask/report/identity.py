@@ -28,7 +28,7 @@ def saving_keys(result: xr.Dataset) -> tuple[str, str]:
     selected = {name: result[name].values for name in ("node", "phenotype", "resolution") if name in result.coords}
     key_of_releases = digest(result.attrs["key"], sorted(map(str, result.data_vars)), selected)
     scalars = [name for name, coordinate in result.coords.items() if not coordinate.ndim and not coordinate.chunks]
-    labels = {str(name): result[name].values.astype(str) for name in [*result.dims, *scalars]}
+    labels = {str(name): _as_text(result[name].values) for name in [*result.dims, *scalars]}
     return digest(key_of_releases, labels, provenance_of(result).get("correction")), key_of_releases
 
 
@@ -52,10 +52,15 @@ def check_same_values(folder: Location, result: xr.Dataset) -> None:
         )
 
 
+def _as_text(values: np.ndarray) -> list[str]:
+    """The same for each of the types that NumPy and Zarr keep text in."""
+    return [str(value) for value in values.ravel().tolist()]
+
+
 def _agree(saved: np.ndarray, new: np.ndarray) -> bool:
     if saved.shape != new.shape:
         return False
     if saved.dtype.kind != "f" or new.dtype.kind != "f":
-        return saved.astype(object).astype(str).tolist() == new.astype(object).astype(str).tolist()
+        return _as_text(saved) == _as_text(new)
     largest = np.abs(saved[np.isfinite(saved)]).max(initial=0)
     return np.allclose(saved, new, rtol=_RELATIVE_ROUNDING, atol=_ROUNDING_OF_LARGEST * largest, equal_nan=True)

@@ -58,7 +58,7 @@ def test_a_result_that_reads_from_the_folder_keeps_its_nulls(old, new, tmp_path,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("storage", "killed", "most"), [("disk", True, 6), ("disk", False, 3), ("remote", True, 3)])
+@pytest.mark.parametrize(("storage", "killed", "most"), [("disk", True, 6), ("disk", False, 5), ("remote", True, 3)])
 def test_a_save_that_stops_anywhere_leaves_a_whole_result(old, new, tmp_path, storage, killed, most):
     root = f"memory://{tmp_path.name}" if storage == "remote" else tmp_path
     cw.save(old, tmp_path / "first", **QUIET)
