@@ -6,11 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Context, Option
 
 import cwas_dask as cw
 from cwas_dask.cli import cohort_commands as cohorts
 from cwas_dask.cli.method_commands import method_command
+from cwas_dask.cli.words import OVERRIDDEN
 from cwas_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ def _simulate(data: Path) -> "Simulation":
 
 
 def demo(
+    context: Context,
     out: Annotated[Path, Option(metavar="DIR", help="The folder to work in.")] = Path("cwas-demo"),
 ) -> None:
     """Simulate a small cohort with a planted effect, and find it."""
@@ -62,7 +64,8 @@ def demo(
     design = ["--phenotypes", files.phenotypes, "--test", "diagnosis", "--covariates", "age + sex"]
     _announce("skpcr", store, *design, "--out", results)
     asked = {"phenotypes": str(files.phenotypes), "test": ["diagnosis"], "covariates": "age + sex"}
-    method_command("skpcr")(store=str(store), out=str(results), **asked)
+    context.meta.setdefault(OVERRIDDEN, [])
+    method_command("skpcr")(context=context, store=str(store), out=str(results), **asked)
 
     result = xr.open_zarr(results / "result.zarr", chunks=None)
     planted = nib.load(files.truth).get_fdata()[result.i, result.j, result.k] > 0
