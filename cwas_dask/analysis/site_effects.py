@@ -34,6 +34,8 @@ class Finding:
 
 def site_columns(sites: Sites, design: Design | None) -> list[str]:
     """The `labels` to align with: the site's column, if the table has one."""
+    if sites.site and design is None:
+        warn("--site is not used, since there is no table to hold that column. Give --phenotypes, or leave it out.")
     column = sites.column(design) if design else None
     return [column] if design and column in question_of(design).table.header else []
 

@@ -10,7 +10,7 @@ from itertools import chain
 import numpy as np
 
 from cwas_dask.cohort.layout import MEND, DamagedChunk, Layout
-from cwas_dask.cohort.records import Record, _read_record, packed, record_key
+from cwas_dask.cohort.records import Record, packed, read_record, record_key
 from cwas_dask.cohort.store import Store
 from cwas_dask.errors import warn
 from cwas_dask.io.storage import checksums as sums
@@ -107,7 +107,7 @@ def _stored_records(store: Store, sizes: Mapping[str, int]) -> list[Record]:
     """The intact records of the index's subjects. They are asked for by name, since storage may have no listings."""
     keys = [record_key(int(row)) for row in store.rows]
     with ThreadPoolExecutor(2 * sums.READERS) as pool:
-        found = pool.map(_read_record, [store.location / key for key in keys if key in sizes])
+        found = pool.map(read_record, [store.location / key for key in keys if key in sizes])
         return [record for record in found if record]
 
 

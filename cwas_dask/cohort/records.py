@@ -64,7 +64,7 @@ def remove_row(store: Location, row: int) -> None:
         (store / f"{array}/c/{row}").remove()
 
 
-def _read_record(file: Location) -> Record | None:
+def read_record(file: Location) -> Record | None:
     fields = read_sealed(file)
     fields.pop("seal", None)
     try:
@@ -80,5 +80,5 @@ def read_records(store: Location) -> list[Record]:
     """The records that are intact and in their places."""
     folder = record_file(store, 0).parent
     with ThreadPoolExecutor(16) as pool:
-        found = pool.map(_read_record, [folder / name for name in folder.names() if name.endswith(".json")])
+        found = pool.map(read_record, [folder / name for name in folder.names() if name.endswith(".json")])
         return [record for record in found if record]

@@ -14,6 +14,7 @@ from cwas_dask.analysis.primary import check_primary, default_primary
 from cwas_dask.catalogue import kind_of
 from cwas_dask.correction.whole_networks import network_columns
 from cwas_dask.engine.graph import DRAW
+from cwas_dask.engine.named_tasks import unfusable
 from cwas_dask.engine.results import PENDING, check_result, labelled, noting_warnings, provenance_of, space_of
 from cwas_dask.errors import InputError, warn
 from cwas_dask.io.storage.location import Pathlike
@@ -112,7 +113,7 @@ def correct(
         added |= _along("network", network_columns(_by_draws(result)[0], groups, across_phenotypes), result)
         added |= {"network_nodes": ("network", groups.sizes)}
         result, key = result.assign_coords(labelled({"network": groups.names})), digest(key, groups.key)
-    result = result.drop_vars(_NULLS, errors="ignore").assign(added)
+    result = unfusable(result.drop_vars(_NULLS, errors="ignore").assign(added))
     options["primary"] = default_primary(result, cluster_p) if primary is None else check_primary(primary, result)
     record["correction"] = options | family
     if not result.attrs["summary"].endswith(PENDING):  # it was saved, with findings from before this correction

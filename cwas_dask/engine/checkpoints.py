@@ -3,9 +3,11 @@
 import logging
 import uuid
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
+import distributed
 import numpy as np
 import xarray as xr
 from dask.core import flatten
@@ -19,7 +21,7 @@ from cwas_dask.engine.named_tasks import call_checkpointed
 from cwas_dask.engine.stated_jobs import JOBS, blocks_of, tasks_of
 from cwas_dask.engine.steps import stages_of
 from cwas_dask.io.storage.location import Location
-from cwas_dask.io.storage.workers import active_client, check_workers_see
+from cwas_dask.io.storage.workers import check_workers_see
 from cwas_dask.keys import digest
 from cwas_dask.progress import progress_bar
 from cwas_dask.version import __version__
@@ -29,27 +31,23 @@ logger = logging.getLogger("cwas_dask")
 _ONLY_PIECE = np.zeros(1, np.int32)  # what a `checkpointed_task` is filed under, in a cache of its own
 
 
-def _compute_steps(blocks: Blocks, indices: list[int], name: str, cache: BlockCache, progress: bool) -> None:
-    """Compute and keep what comes before some blocks, a stage at a time."""
-    resources = blocks.plan.resources
-    for stage in stages_of(blocks.plan.steps):
-        graph = blocks.tasks(indices, name, cache)
-        if keys := [key for key in graph if key[0] == f"{stage}-{name}"]:
-            with progress_bar(
-                stage, len(keys), show=progress, at_once=resources.workers * resources.threads
-            ) as advance:
-                compute_each(cull(graph, keys)[0], keys, lambda *_: advance(1))
-
-
-def _call_and_keep(cache: BlockCache, function: Any, *inputs: Any) -> CachedBlock:
-    """Run a `checkpointed_task`. Its arrays' files are numbered, since names such as F and f clash on some disks."""
-    arrays = call_checkpointed(function, *inputs)
+def _keep(cache: BlockCache, arrays: Mapping[str, np.ndarray]) -> CachedBlock:
+    """Keep what a `checkpointed_task` gave. Its files are numbered, since names such as F and f clash on some disks."""
     numbered = {str(number): np.asarray(values) for number, values in enumerate(arrays.values())}
     return cache.put(_ONLY_PIECE, numbered | {"names": np.array(list(arrays))})
 
 
+def _call_and_keep(cache: BlockCache, function: Any, *inputs: Any) -> CachedBlock:
+    return _keep(cache, call_checkpointed(function, *inputs))
+
+
 def _read_kept(kept: CachedBlock) -> dict[str, np.ndarray]:
     return {str(name): kept[str(number)] for number, name in enumerate(kept["names"])}
+
+
+def _sent(client: distributed.Client, key: Any, array: np.ndarray) -> Task:
+    """A task that gives workers an array from this machine. It goes straight to one, unless there is none yet."""
+    return Task(key, np.asarray, client.scatter(array, hash=False) if client.nthreads() else array)
 
 
 class Checkpoints:
@@ -75,20 +73,42 @@ class Checkpoints:
         resources = self.resources
         return resources.workers * resources.threads if resources else 1
 
-    def check_stores(self) -> None:
-        if client := active_client():
-            for store in {each.job.scope.store.location for each in self._blocks.values()}:
+    def check_stores(self, client: distributed.Client | None) -> None:
+        if client:
+            for store in {blocks.job.scope.store.location for blocks in self._blocks.values()}:
                 check_workers_see(client, store)
 
-    def compute(self, progress: bool, relay: bool, meanwhile: Callable[[], None] = lambda: None) -> None:
+    def compute(
+        self,
+        client: distributed.Client | None,
+        progress: bool,
+        relay: bool,
+        meanwhile: Callable[[], None] = lambda: None,
+    ) -> None:
         """Compute and keep whatever no earlier run finished.
 
         With `relay`, workers cannot reach the folder, so they send what they compute here to be kept.
         """
-        self._compute_blocks(progress, relay, meanwhile)
-        self._compute_permutations(progress, relay)
+        self._compute_blocks(client, progress, relay, meanwhile)
+        self._compute_permutations(client, progress, relay)
 
-    def _compute_blocks(self, progress: bool, relay: bool, meanwhile: Callable[[], None]) -> None:
+    def _compute_steps(
+        self, client: distributed.Client | None, blocks: Blocks, tasks: Callable[[], dict[Any, Any]], progress: bool
+    ) -> None:
+        """Compute and keep what comes before some blocks, a stage at a time. `tasks` gives what is left to do."""
+        for stage in stages_of(blocks.plan.steps):
+            graph = tasks()
+            if keys := [key for key in graph if key[0] == f"{stage}-{self._keeping(blocks.name)}"]:
+                with progress_bar(stage, len(keys), show=progress, at_once=self._at_once) as advance:
+                    compute_each(client, cull(graph, keys)[0], keys, lambda *_: advance(1))
+
+    def _keeping(self, name: str) -> str:
+        """The name of a task that keeps its value. It returns a checkpoint, so it needs a key of its own."""
+        return f"keep-{digest(name, self._run)}"
+
+    def _compute_blocks(
+        self, client: distributed.Client | None, progress: bool, relay: bool, meanwhile: Callable[[], None]
+    ) -> None:
         graph: dict[Any, Any] = {}
         waiting: dict[Any, tuple[Blocks, BlockCache]] = {}
         done = 0
@@ -103,9 +123,9 @@ class Checkpoints:
                     done += 1
                 else:
                     missing.append(index)
-            keeping = f"keep-{digest(name, self._run)}"  # a checkpoint is another value, so it has its own key
+            keeping = self._keeping(name)
             if not relay:
-                _compute_steps(blocks, missing, keeping, cache, progress)
+                self._compute_steps(client, blocks, partial(blocks.tasks, missing, keeping, cache), progress)
             graph |= blocks.tasks(missing, keeping, None if relay else cache)
             waiting |= {(keeping, index): (blocks, cache) for index in missing}
         if done:
@@ -124,33 +144,43 @@ class Checkpoints:
                 advance(sizes[key])
 
             if waiting:
-                compute_each(cull(graph, list(waiting))[0], list(waiting), finished, meanwhile)
+                compute_each(client, cull(graph, list(waiting))[0], list(waiting), finished, meanwhile)
 
-    def _compute_permutations(self, progress: bool, relay: bool) -> None:
-        """The `checkpointed_task`s. With `relay` they run on this machine, which has the blocks that they read."""
+    def _compute_permutations(self, client: distributed.Client | None, progress: bool, relay: bool) -> None:
+        """The `checkpointed_task`s, which read the blocks' checkpoints."""
         graph = self._with_checkpoints(self._needed)
-        waiting, done = {}, 0
+        readers = [key for key, task in graph.items() if task is not self._needed[key]]
+        waiting: dict[Any, tuple[str, BlockCache]] = {}
+        done = 0
         for key, task in list(graph.items()):
-            if isinstance(task, Task) and task.func is call_checkpointed:
-                cache = BlockCache(self._folder / digest(__version__, key))
-                (kept,) = cache.find([_ONLY_PIECE], exact=True)
-                if kept:
-                    self._done[key] = Task(None, _read_kept, kept)
-                    done += 1
-                else:
-                    keeping = f"keep-{digest(key, self._run)}"
-                    graph[keeping] = Task(keeping, _call_and_keep, cache, *task.args)
-                    waiting[keeping] = key
+            if not (isinstance(task, Task) and task.func is call_checkpointed):
+                continue
+            cache = BlockCache(self._folder / digest(__version__, key))
+            (kept,) = cache.find([_ONLY_PIECE], exact=True)
+            if kept:
+                self._done[key] = Task(None, _read_kept, kept)
+                done += 1
+            elif relay:
+                waiting[key] = key, cache
+            else:
+                keeping = self._keeping(key)
+                graph[keeping] = Task(keeping, _call_and_keep, cache, *task.args)
+                waiting[keeping] = key, cache
         if done:
             logger.info(f"Resuming: {done:,} of {done + len(waiting):,} parts of the test are already done.")
+        if not waiting:
+            return
+        graph = cull(graph, list(waiting))[0]
+        if relay and client:
+            graph |= {key: _sent(client, key, graph[key]()) for key in readers if key in graph}
         with progress_bar("Permuting", len(waiting), show=progress, at_once=self._at_once) as advance:
 
-            def finished(key: Any, kept: CachedBlock) -> None:
-                self._done[waiting[key]] = Task(None, _read_kept, kept)
+            def finished(computed: Any, value: Any) -> None:
+                key, cache = waiting[computed]
+                self._done[key] = Task(None, _read_kept, _keep(cache, value) if relay else value)
                 advance(1)
 
-            if waiting:
-                compute_each(cull(graph, list(waiting))[0], list(waiting), finished, here=relay)
+            compute_each(client, graph, list(waiting), finished)
 
     def _with_checkpoints(self, tasks: Mapping[Any, Any]) -> dict[Any, Any]:
         """The same tasks, but reading a checkpoint wherever they needed a finished task."""

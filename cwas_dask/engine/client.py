@@ -13,6 +13,7 @@ from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 from distributed.comm import CommClosedError
 from distributed.system import MEMORY_LIMIT
+from distributed.utils import silence_logging_cmgr
 
 from cwas_dask.errors import InputError, check_count, counted
 from cwas_dask.io.storage.retry import redact
@@ -68,22 +69,25 @@ def find_resources(workers: int | None, memory: str | int | None) -> Resources:
 
 
 @contextmanager
-def scheduler_for(resources: Resources) -> Iterator[None]:
-    """Start a local cluster, unless there is a client or Dask is configured to use another scheduler."""
+def scheduler_for(resources: Resources) -> Iterator[distributed.Client | None]:
+    """The active client, or None if Dask is configured to use another scheduler, or else a new local cluster's.
+
+    That cluster is the caller's alone. It is not Dask's default, so no other thread comes to depend on it.
+    """
     if (client := active_client()) or dask.config.get("scheduler", None):
         with watching(client):
             if client:
                 wait_for_a_worker(client)
                 check_versions(client)
-            yield
+            yield client
         return
     if resources.workers * _LEAST_WORKER > MEMORY_LIMIT:
         raise InputError(
             f"This machine's {format_bytes(MEMORY_LIMIT)} cannot hold {resources.workers:,} workers. Lower --workers."
         )
     logger.info(f"Starting {counted(resources.workers, 'local worker')}, {format_bytes(resources.memory)} each.")
-    with local_client(resources) as client, watching(client):
-        yield
+    with local_client(resources, default=False) as client, watching(client):
+        yield client
 
 
 @contextmanager
@@ -99,7 +103,7 @@ def _local_settings() -> Iterator[None]:
         "distributed.admin.system-monitor.interval": "5s",
         "distributed.admin.system-monitor.gil.enabled": False,
     }
-    with spawning_cleanly(), dask.config.set(settings):
+    with spawning_cleanly(), dask.config.set(settings), silence_logging_cmgr(logging.CRITICAL):
         yield
 
 
@@ -173,18 +177,16 @@ def connect(address: str, tls: Mapping[str, str]) -> Iterator[distributed.Client
 
 
 def compute_each(
+    client: distributed.Client | None,
     graph: dict[Any, Any],
     keys: list[Any],
     finished: Callable[[Any, Any], None],
     meanwhile: Callable[[], None] = lambda: None,
-    *,
-    here: bool = False,
 ) -> None:
     """Compute `keys`, calling `finished(key, value)` as each arrives, and `meanwhile` if workers leave us idle.
 
-    With `here`, the tasks run in this process, one at a time, even if there is a client.
+    Without a client, they run on the scheduler that Dask is configured to use.
     """
-    client = None if here else active_client()
     if client is None:
         wanted = set(keys)
 
@@ -192,14 +194,14 @@ def compute_each(
             if key in wanted:
                 finished(key, value)
 
-        scheduler = dask.get if here else dask.base.get_scheduler() or dask.get
+        scheduler = dask.base.get_scheduler() or dask.get
         # As an argument, the callback sees only these tasks, and none of another thread's.
         scheduler(graph, keys, callbacks=[(None, None, None, after_task, None)])
         return
     futures = client.get(graph, keys, sync=False)
     try:
         meanwhile()
-        for future in distributed.as_completed(futures):
+        for future in distributed.as_completed(futures, loop=client.loop):
             finished(future.key, future.result())
             future.release()
     except distributed.KilledWorker:

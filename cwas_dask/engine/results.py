@@ -95,7 +95,7 @@ def open_result(result: xr.Dataset | Pathlike) -> xr.Dataset:
     if isinstance(result, xr.Dataset):
         return check_result(result, nulls=False)
     place = Location.of(result)
-    in_folder = any((place / name).exists() for name in (saved.PROVENANCE, f"{RESULT}/{ROOT}"))
+    in_folder = any((place / name).is_visible() for name in (saved.PROVENANCE, f"{RESULT}/{ROOT}"))
     return saved.open_saved(place / RESULT if in_folder else place)
 
 

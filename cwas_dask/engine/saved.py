@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 import zarr
@@ -35,9 +34,10 @@ def write_saved(result: xr.Dataset, place: Location) -> list[Any]:
     store = CheckedStore(place, {}, {}, MEND, read_only=False)
     # Zarr has no stable type for fixed-width strings.
     text = {name: each.astype(object) for name, each in result.coords.variables.items() if each.dtype.kind == "U"}
-    with consolidating(), dask.config.set(scheduler="threads"):  # the workers may not see this folder
+    here = {"scheduler": "threads"}  # the workers may not see this folder
+    with consolidating():
         result.assign_coords(text).drop_encoding().to_zarr(
-            store, zarr_format=3, consolidated=True, mode="w", write_empty_chunks=True
+            store, zarr_format=3, consolidated=True, mode="w", write_empty_chunks=True, chunkmanager_store_kwargs=here
         )
     files = store.checksums | {key: sums.checksum(data) for key, data in store.metadata.items()}
     manifest = json.dumps(sums.sealed({"checksums": dict(sorted(files.items()))})).encode()

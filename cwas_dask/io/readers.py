@@ -57,7 +57,11 @@ def open_reader(
     for name, value in vars(options).items():
         if value not in (None, []) and name not in _OPTIONS[kind]:
             raise InputError(f"{runs[0].file}: --{name.replace('_', '-')} does not apply to this format. Leave it out.")
+    if kind == "ptseries" and options.mesh:
+        warn(f"{runs[0].file}: --mesh is not used, since parcels have no neighbours. Leave it out.")
     if kind == "nifti":
+        if options.mask_threshold == 0 and not options.mask:
+            warn("--mask-threshold is not used without --mask. Give the mask, or leave it out.")
         if len(options.mask) > 1 or (not options.mask and (options.resample_mask or options.mask_threshold)):
             raise InputError(f"{runs[0].file}: these options need one mask. Give one file with --mask.")
         mask = MaskOptions(next(iter(options.mask), None), options.mask_threshold, bool(options.resample_mask))

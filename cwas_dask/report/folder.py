@@ -71,6 +71,8 @@ def _is_inside(name: str) -> bool:
 def present(folder: Location, names: Iterable[str]) -> set[str]:
     """Those of `names` that are in a folder or in its subfolders."""
     wanted = set(filter(_is_inside, names))
+    if not folder.is_listed():
+        return set(folder.sizes_of(wanted))
     below = (f"{sub}/{name}" for sub in subfolders(wanted) for name in (folder / sub).names())
     return wanted.intersection([*folder.names(), *below])
 

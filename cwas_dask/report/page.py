@@ -1,6 +1,7 @@
 """`report.html`: one file that needs no network, and puts no name to a phenotype's value."""
 
 import logging
+import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from importlib.resources import files
@@ -26,6 +27,8 @@ from cwas_dask.report.whole import check_output
 from cwas_dask.report.work_folder import clear_work
 
 logger = logging.getLogger("cwas_dask")
+
+_DRAWING = threading.Lock()  # Matplotlib's settings and current figure belong to the whole process
 
 
 def _details(lines: list[str]) -> list[tuple[bool, list[str]]]:
@@ -88,7 +91,7 @@ def _page(folder: Location, result: xr.Dataset, saved: dict[str, Any], figures: 
 def prepare_reports(results: Iterable[xr.Dataset]) -> None:
     """Load what their pictures will need, which takes longer than drawing them. The results can still be lazy."""
     for result in results:
-        with suppress(Exception):  # it recurs in `draw_report`, once the results are safe
+        with _DRAWING, suppress(Exception):  # it recurs in `draw_report`, once the results are safe
             from cwas_dask.report.pictures import prepare
 
             prepare(result)
@@ -116,7 +119,8 @@ def draw_report(
 ) -> str:
     """The caller holds the folder's lease, so that no other result arrives meanwhile. `still_ours` checks it."""
     saved = claim_file(folder, REPORT)
-    page = _page(folder, result.drop_dims("draw", errors="ignore").load(), saved, figures)
+    with _DRAWING:
+        page = _page(folder, result.drop_dims("draw", errors="ignore").load(), saved, figures)
     still_ours()
     (folder / REPORT).write(page.encode(errors="replace"))
     return str(folder / REPORT)

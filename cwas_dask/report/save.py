@@ -8,10 +8,11 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
-import dask
+import distributed
 import xarray as xr
 
 from cwas_dask.analysis.nodes.cluster_table import node_labels
+from cwas_dask.analysis.selected import as_selected
 from cwas_dask.engine.block_cache import BlockCache, DamagedPiece
 from cwas_dask.engine.checkpoints import Checkpoints
 from cwas_dask.engine.client import scheduler_for
@@ -80,7 +81,8 @@ def save_all(
         raise InputError("Give each result a folder of its own, as in {'out/mdmr': result}.")
     outputs = []
     for folder, result in zip(folders, results.values(), strict=True):
-        keys = saving_keys(check_result(result))
+        result = as_selected(check_result(result))
+        keys = saving_keys(result)
         _check_source(result, folders)
         names = list(file_names(result))
         if report:
@@ -88,6 +90,8 @@ def save_all(
         if report and can_describe(result):
             names += [DRIVERS, DRIVERS_TABLE]
         labels = node_labels(result, atlas, atlas_labels)
+        if labels is not None and not {"clusters.tsv", "fc_clusters.tsv", "findings.tsv"}.intersection(names):
+            warn(f"{folder}: the atlas is not used, since this result has no clusters to label. Leave it out.")
         outputs.append(_Output(folder, result.assign_attrs(key=keys[0]), keys, names, labels, overwrite, report))
     for output in outputs:
         output.check()
@@ -156,9 +160,11 @@ def _compute_and_write(
     checkpoints = Checkpoints(results, work)
     drafts: dict[Location, Location | None] = {}
 
-    def write(output: _Output) -> Location | None:
-        loaded = _load_all_but_nulls(checkpoints.reading(output.result))
-        drivers = _drivers(output.folder, loaded) if output.report else []
+    def write(output: _Output, client: distributed.Client | None, relay: bool) -> Location | None:
+        # With a relay the blocks are here, so the corrections run here.
+        scheduler = "threads" if relay and checkpoints.resources else client
+        loaded = _load_all_but_nulls(checkpoints.reading(output.result), scheduler)
+        drivers = _drivers(output.folder, loaded, client) if output.report else []
         still_ours()
         output.check()  # another run may have ended as this one began
         if not output.overwrite:
@@ -172,20 +178,18 @@ def _compute_and_write(
 
     with ExitStack() as stack:
         stack.push(lambda failure, *_: _discard_drafts(outputs, still_ours) if failure else None)
-        if checkpoints.resources:
-            stack.enter_context(scheduler_for(checkpoints.resources))
-        checkpoints.check_stores()
-        client, leases = active_client(), [output.folder / LEASE for output in outputs]
+        resources = checkpoints.resources
+        client = stack.enter_context(scheduler_for(resources)) if resources else active_client()
+        checkpoints.check_stores(client)
+        leases = [output.folder / LEASE for output in outputs]
         relay = bool(client and (not client.nthreads() or blind_workers(client, leases)))
         for redos in range(_MOST_REDOS + 1):
             try:
-                checkpoints.compute(progress, relay, lambda: prepare_reports(reported))
-                # With a relay the blocks are here, so the corrections run here.
-                with dask.config.set({"scheduler": "threads"} if relay and checkpoints.resources else {}):
-                    for output in outputs:
-                        if output.folder not in drafts:
-                            with busy("Finishing the tests and writing", show=progress):
-                                drafts[output.folder] = write(output)
+                checkpoints.compute(client, progress, relay, lambda: prepare_reports(reported))
+                for output in outputs:
+                    if output.folder not in drafts:
+                        with busy("Finishing the tests and writing", show=progress):
+                            drafts[output.folder] = write(output, client, relay)
                 break
             except DamagedPiece:
                 if redos == _MOST_REDOS:
@@ -224,9 +228,8 @@ def _report(folder: Location, result: xr.Dataset, still_ours: Callable[[], None]
         warn(f"{folder}: the results are saved, but their report could not be drawn ({error!r}).")
 
 
-def _drivers(folder: Location, result: xr.Dataset) -> list[tuple[str, bytes]]:
+def _drivers(folder: Location, result: xr.Dataset, client: distributed.Client | None) -> list[tuple[str, bytes]]:
     """The workers read the cohort for these, even if the output passes through this process."""
-    client = active_client()
     try:
         drivers = describe_drivers(result, client if client and client.nthreads() else None)
         return [] if drivers is None else list(driver_files(drivers))
@@ -235,7 +238,7 @@ def _drivers(folder: Location, result: xr.Dataset) -> list[tuple[str, bytes]]:
         return []
 
 
-def _load_all_but_nulls(result: xr.Dataset) -> xr.Dataset:
+def _load_all_but_nulls(result: xr.Dataset, scheduler: distributed.Client | str | None) -> xr.Dataset:
     nulls = [name for name, array in result.data_vars.items() if DRAW in array.dims]
-    loaded = unboxed(result.drop_vars(nulls).compute())
+    loaded = unboxed(result.drop_vars(nulls).compute(scheduler=scheduler))
     return loaded.assign({name: result[name].variable.chunk(_NULL_CHUNKS) for name in nulls})

@@ -17,9 +17,9 @@ from cwas_dask.engine.saved import FORMAT, MANIFEST, MEND, PROVENANCE, RESULT, o
 from cwas_dask.errors import InputError
 from cwas_dask.io.storage import checksums as sums
 from cwas_dask.io.storage.location import Location
-from cwas_dask.io.storage.zarr_files import read_attributes
+from cwas_dask.io.storage.zarr_files import ROOT, read_attributes
 from cwas_dask.report.files import plain_files
-from cwas_dask.report.folder import EDITABLE, REPORT, WORK, finished_record, present
+from cwas_dask.report.folder import EDITABLE, REPORT, WORK, finished_record, interrupted_draft, present
 
 _IMAGES: dict[str, Any] = {
     ".nii.gz": nib.Nifti1Image,
@@ -31,9 +31,11 @@ _IMAGES: dict[str, Any] = {
 
 def is_result(place: Location) -> bool:
     """Whether this is an output folder or its `result.zarr`, whole or not."""
-    if {RESULT, PROVENANCE, WORK}.intersection(place.names()) or (place / MANIFEST).exists():
+    if present(place, [RESULT, PROVENANCE, MANIFEST]):
         return True
-    return read_attributes(place).get("format") == FORMAT
+    if kind := read_attributes(place).get("format"):  # a store may hold a `.work` of the user's
+        return bool(kind == FORMAT)
+    return bool(present(place, [WORK]))
 
 
 def check_output(folder: Location, *, nulls: bool) -> xr.Dataset:
@@ -87,11 +89,22 @@ def _agree(one: np.ndarray, other: np.ndarray) -> bool:
     return one.shape == other.shape and np.allclose(one, other, rtol=1e-3, atol=0, equal_nan=True)
 
 
+def _files_in_manifest(group: Location) -> Iterator[str]:
+    """The files of a `result.zarr`, for storage that cannot list them."""
+    yield ROOT
+    if (group / MANIFEST).is_visible():
+        yield MANIFEST
+        yield from sums.read_sealed(group / MANIFEST).get("checksums", {})
+
+
 def describe_result(place: Location, verify: bool) -> dict[str, str]:
     """Check an output folder or a `result.zarr`, and give headings and their text."""
-    in_folder = bool({RESULT, PROVENANCE, WORK}.intersection(place.names()))
-    sizes = (place / RESULT if in_folder else place).file_sizes()
-    if in_folder and (place / WORK).exists() and not (place / PROVENANCE).exists():
+    in_folder = bool(present(place, [RESULT, PROVENANCE, WORK]))
+    group = place / RESULT if in_folder else place
+    sizes = group.file_sizes(_files_in_manifest(group))
+    if in_folder and (place / WORK).is_visible() and not (place / PROVENANCE).is_visible():
+        if interrupted_draft(place):
+            finished_record(place)  # its refusal says how to put the draft in place
         raise InputError(f"{place}: the run did not finish. Run the same command again to resume it.")
     nulls = verify or sums.is_quick_to_read(place, sum(sizes.values()))
     result = check_output(place, nulls=nulls) if in_folder else open_saved(place, nulls=nulls)

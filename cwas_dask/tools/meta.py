@@ -146,7 +146,7 @@ def dice(
 def split_half(
     results: Sequence[Result], *, variable: str = "p", splits: int = 1000, random_state: int = 0
 ) -> pd.DataFrame:
-    """Reproducibility over sites, as in Gong et al. (2018): the Dice overlap of two halves' Fisher maps.
+    """Reproducibility over sites, as in Gong et al.'s BWAS manuscript: the Dice overlap of two halves' Fisher maps.
 
     Returns a row per random split of the sites, and a column for each threshold z of 3, 3.5 and 4. Where neither
     half passes a threshold, the overlap is NaN. Nodes whose p is NaN at any site are left out.

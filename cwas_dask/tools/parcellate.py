@@ -20,7 +20,7 @@ from cwas_dask.engine.named_tasks import Shapes, lazy_variables, named_task
 from cwas_dask.engine.reductions.connectomes import parcel_sums, subject_blocks
 from cwas_dask.engine.results import cohort_record, node_coordinates, noting_warnings, provenance_of, result_attributes
 from cwas_dask.engine.tiles import Scope
-from cwas_dask.errors import InputError, check_count, counted, listing
+from cwas_dask.errors import InputError, check_count, counted, listing, warn
 from cwas_dask.io.storage.location import Pathlike
 from cwas_dask.keys import digest
 from cwas_dask.numerics.networks.stability import consensus, group_stability, individual_stability, msteps
@@ -159,11 +159,23 @@ def parcellate(
     store = store_of(cohort)
     record: dict[str, Any] = {"subjects": len(store.subjects), "cohort": cohort_record(store), "options": {}}
     if atlas is not None or atlas_labels:
+        given = {
+            "--atoms": atoms != 500,
+            "--bootstraps": bootstraps != 100,
+            "--group-bootstraps": group_bootstraps != 500,
+            "--random-state": random_state != 0,
+            "--workers": workers is not None,
+            "--memory": memory is not None,
+        }
+        if unused := [option for option, is_given in given.items() if is_given]:
+            warn(f"An atlas is applied as it is, without {listing(unused)}. Only BASC uses that, so leave it out.")
         parcellations, record["atlases"] = choose_parcels(store, atlas, atlas_labels, resolutions)
         sizes, key = list(map(len, parcellations)), digest([parcels.key for parcels in parcellations])
         variables: dict[str, Any] = parcel_variables(parcellations, "number")
         variables["selected"] = ("resolution", np.ones(len(sizes), bool))
     else:
+        if store.space.kind == "regions" and atoms != 500:
+            warn("--atoms is not used, since each region is an atom. Leave it out.")
         count = min(check_count("atoms", atoms, 3), len(store.space))
         count = len(store.space) if store.space.kind == "regions" else count
         usual = [k for k in range(10, 301, 10) if k <= 2 * count / 3] or [2]

@@ -53,6 +53,11 @@ def assess(
     asked = None if design is None else question_of(design)
     if asked is None and (motion or site):
         raise InputError(f"{motion or site!r} would be a column of a table, and there is none. Give --phenotypes.")
+    if asked and not asked.tests and (asked.covariates != "1" or asked.subset or asked.grouping or asked.palm):
+        warn(
+            "Without --test, the design's covariates, subset and exchangeability are not used. "
+            "Every subject is measured."
+        )
     rows: dict[str, int] = {}
     if asked:  # every subject is measured, in the subset or not
         more = list(filter(None, map(asked.table.find, filter(None, [motion, site, *_USUAL_SITE]))))

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import dask
 import dask.array as da
+import distributed
 import numpy as np
 import psutil
 import pytest
@@ -20,7 +21,7 @@ import cwas_dask as cw
 from cwas_dask import catalogue
 from cwas_dask.engine.checkpoints import Checkpoints
 from cwas_dask.engine.client import Resources, local_client
-from cwas_dask.engine.named_tasks import unboxed
+from cwas_dask.engine.named_tasks import call_checkpointed, unboxed
 from cwas_dask.engine.stated_jobs import blocks_of, tasks_of
 from cwas_dask.io.storage.location import Location
 from tests import support
@@ -102,6 +103,19 @@ def test_every_way_of_computing_agrees(method, small, client, tmp_path):
         assert_same_values(client.compute(result).result(), expected)
         assert_same_values(cw.save(result, tmp_path / "lazy", report=False), expected)
         assert_same_values(cw.save(result.persist(), tmp_path / "persisted", report=False), expected)
+
+
+@pytest.mark.slow
+def test_workers_that_cannot_see_the_output_still_do_the_work(method, small, client, tmp_path, monkeypatch):
+    result = Case(method, small).lazy(workers=2)
+    expected = result.compute()
+    monkeypatch.setattr("cwas_dask.report.save.blind_workers", lambda *_: ["every worker"])
+    with client.as_current(), distributed.get_task_stream(client) as stream:
+        assert_same_values(cw.save(result, tmp_path, report=False), expected)
+    ran = [task["key"] for task in stream.data]
+    assert sum(key[0].startswith("keep-") for key in ran) == len(blocks_of(result)[0].plan.blocks)
+    permuting = {key for key, task in tasks_of(result).items() if getattr(task, "func", None) is call_checkpointed}
+    assert permuting <= set(ran)
 
 
 def peak_memory(process):

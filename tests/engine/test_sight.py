@@ -89,20 +89,20 @@ def test_the_check_at_the_start_tells_an_outage_from_a_store_out_of_sight(client
     result = cw.mdmr(cw.open_cohort(store.location.url), study.design, permutations=19)
     checkpoints, (worker,) = Checkpoints([result], Location.of(tmp_path / "work")), client.nthreads()
     with client.as_current():
-        checkpoints.check_stores()
+        checkpoints.check_stores(client)
         shutil.rmtree(store.location.url)
         with pytest.raises(cw.InputError, match=f"the worker {worker} cannot read this store"):
-            checkpoints.check_stores()
+            checkpoints.check_stores(client)
         monkeypatch.setattr(Location, "_with", outage)
         with pytest.raises(ConnectionError, match=f"still failing, on the worker {worker}"):
-            checkpoints.check_stores()
+            checkpoints.check_stores(client)
 
 
 @pytest.mark.parametrize("relay", [False, True])
 def test_it_is_said_when_blocks_come_to_the_client(study, tmp_path, caplog, relay):
     checkpoints = Checkpoints([cw.mdmr(study.cohort, study.design, permutations=19)], Location.of(tmp_path / "work"))
     with caplog.at_level(logging.INFO, "cwas_dask"):
-        checkpoints.compute(progress=False, relay=relay)
+        checkpoints.compute(None, progress=False, relay=relay)
     assert ("this machine keeps and corrects the blocks" in caplog.text) == relay
 
 

@@ -4,7 +4,9 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import psutil
@@ -13,6 +15,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cwas_dask as cw
+from cwas_dask.engine.checkpoints import Checkpoints
 from cwas_dask.engine.client import Resources, local_client
 from tests import definitions, support
 
@@ -108,3 +111,30 @@ def test_a_script_needs_no_main_guard(study, expected, tmp_path):
 def test_threads_give_the_same_result(study, expected):
     with dask.config.set(scheduler="threads"):
         assert_same(cw.correct(cw.skpcr(study.cohort, study.design, permutations=199, cache=False)).compute(), expected)
+
+
+def test_a_save_outlives_one_that_began_before_it_in_another_thread(study, expected, tmp_path, monkeypatch):
+    """The second starts while the first has its cluster, and computes only once the first has ended."""
+    compute, arrived = Checkpoints.compute, [threading.Event(), threading.Event()]
+
+    def in_turn(*arguments):
+        is_first = not arrived[0].is_set()
+        arrived[0 if is_first else 1].set()
+        assert arrived[1].wait(200)
+        if not is_first:
+            first.result(200)
+        compute(*arguments)
+
+    def save(name):
+        result = cw.skpcr(study.cohort, study.design, permutations=199, cache=False, workers=1, memory="1GB")
+        return cw.save(cw.correct(result), tmp_path / name, report=False)
+
+    monkeypatch.setattr(Checkpoints, "compute", in_turn)
+    with dask.config.set(scheduler=None), ThreadPoolExecutor(2) as threads:
+        before = dict(os.environ), dask.config.get("distributed.admin.tick.interval"), None
+        first = threads.submit(save, "first")
+        assert arrived[0].wait(200)
+        second = threads.submit(save, "second")
+        assert_same(second.result(200), expected)
+        assert_same(first.result(), expected)
+        assert (dict(os.environ), *map(dask.config.get, ["distributed.admin.tick.interval", "scheduler"])) == before

@@ -283,12 +283,12 @@ def test_an_interrupted_save_does_not_claim_a_description_written_since(
     study, small, out, monkeypatch, recwarn, theirs
 ):
     with monkeypatch.context() as patch:
-        patch.setattr(folder, "provenance_bytes", lambda *_, **__: 1 / 0)
+        patch.setattr("cwas_dask.report.replacing.copy_file", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             save(small, out)
     if theirs:
         (out / DESCRIPTION).write_text('{"Name": "mine"}')
-    save(cw.mdmr(study.cohort, cw.Design(study.table, test="age"), permutations=19), out)
+    save(cw.mdmr(study.cohort, cw.Design(study.table, test="age"), permutations=19), out, overwrite=True)
     assert json.loads((out / DESCRIPTION).read_text())["Name"] == ("mine" if theirs else "MDMR of age")
     assert sum("this is yours" in str(each.message) for each in recwarn) == theirs
     assert not list(out.glob("group/contrast-group*"))

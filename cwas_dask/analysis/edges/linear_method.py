@@ -21,7 +21,7 @@ from cwas_dask.design.design import Design
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.named_tasks import Shapes, checkpointed_task, lazy_variables, named_task
 from cwas_dask.engine.results import provenance_of
-from cwas_dask.errors import InputError
+from cwas_dask.errors import InputError, warn
 from cwas_dask.keys import digest
 from cwas_dask.numerics.networks.network_means import group_means, judge_means
 from cwas_dask.numerics.statistics.linear import orthonormal_residuals
@@ -127,6 +127,8 @@ class LinearMethod(RegionMethod):
             found.append(checkpointed_task(f"pairs-{key}", test, edges))
             provenance = json.dumps(provenance_of(result) | {"networks": record})
             result = test.added_to(result, found[-1], key).assign_attrs(provenance=provenance)
+        if self.sites.site and any(len(set(sites)) < 2 for sites in study.draws.model.labels.values()):
+            warn(f"Sites are not described, since {self.sites.site!r} has one level.")
         if effects := SiteEffects.of(study.draws.model, len(pickers)):
             key = digest(result.attrs["key"], effects.key)
             result = effects.added_to(

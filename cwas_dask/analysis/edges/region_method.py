@@ -127,5 +127,5 @@ class RegionMethod(Method[EdgeStudy]):
 
     @classmethod
     def facts(cls, result: xr.Dataset) -> dict[str, Any]:
-        sizes = result.resolution.values if "resolution" in result.dims else [result.sizes["source"]]
+        sizes = result.resolution.values.ravel() if "resolution" in result.coords else [result.sizes["source"]]
         return super().facts(result) | {"resolutions": listing(sizes, 99)}

@@ -63,7 +63,7 @@ def cluster_table(result: xr.Dataset, labels: np.ndarray | None) -> pd.DataFrame
                 "peak_statistic": heights.max(),
             }
             row |= {f"peak_{name}": coordinate[peak] for name, coordinate in space.coords.items()}
-            row |= {name: values[name][nodes].min() for name in _P_VALUES}
+            row |= {name: np.fmin.reduce(values[name][nodes]) for name in _P_VALUES}
             row["significant"] = bool(significant[nodes].any())
             if "r2" in one:
                 row["peak_r2"] = one.r2.values[peak]

@@ -145,6 +145,8 @@ def _cache_folder(cache: Cache, store: Store) -> Location | None:
     folder = Location.of(f"{store.location.url}.cache" if cache is None else cache)
     if folder.is_local and folder.exists() and not folder.is_folder():
         raise InputError(f"{folder}: this is a file, so it cannot hold the cache. Name a folder with --cache.")
+    if cache is None and not folder.is_listed():  # a published store, beside which no cache can be kept
+        return None
     return folder
 
 

@@ -17,7 +17,7 @@ from cwas_dask.cohort.layout import choose_bits
 from cwas_dask.cohort.outdated import revision, warn_if_outdated
 from cwas_dask.cohort.records import read_records
 from cwas_dask.cohort.store import Store
-from cwas_dask.errors import InputError, check_choice, check_count, check_positive
+from cwas_dask.errors import InputError, check_choice, check_count, check_positive, warn
 from cwas_dask.io.images.nifti import volume_bytes
 from cwas_dask.io.images.node_maps import locations
 from cwas_dask.io.images.runs import Run, Timing, check_size
@@ -143,6 +143,12 @@ def ingest(
             f"{runs[0].file}: matrices cannot be cleaned or joined. Give one per subject, as it is; or one "
             "per session, with --sessions apart."
         )
+    if holds_matrices and tolerance not in (0, 1e-5):
+        warn("--tolerance is not used, since connectivity matrices are not compressed. Leave it out.")
+    if holds_matrices and regions:
+        warn("--regions is not used, since a connectivity matrix has regions on both sides. Leave it out.")
+    if tr and not band_pass:
+        warn("--tr is not used, since only --band-pass needs it. Leave it out.")
     if holds_matrices and bits == 16:
         raise InputError(f"{runs[0].file}: connectivity matrices are stored in 32 bits. Leave out --bits 16.")
     reader, left, other_components = cleaned(plain, timings, cleaning, neighbours)

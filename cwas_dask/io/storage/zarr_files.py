@@ -20,6 +20,7 @@ from cwas_dask.errors import InputError
 from cwas_dask.io.storage.checksums import ALTERED, Damage, checksum, read_checked, read_json, sealed
 from cwas_dask.io.storage.location import Location
 from cwas_dask.keys import digest
+from cwas_dask.threads import SharedSetting
 
 ROOT = "zarr.json"
 # What nonsense raises in a file that has no checksum. A corrupt header can claim any size. TypeError and AttributeError
@@ -28,11 +29,18 @@ UNREADABLE = (ValueError, LookupError, RuntimeError, ArithmeticError, MemoryErro
 
 
 @contextmanager
-def consolidating() -> Iterator[None]:
+def _ignoring_consolidation() -> Iterator[None]:
     """xarray warns where consolidated metadata are absent, and Zarr where they are written."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         yield
+
+
+_IGNORING_CONSOLIDATION = SharedSetting(_ignoring_consolidation)
+
+
+def consolidating() -> SharedSetting:
+    return _IGNORING_CONSOLIDATION
 
 
 def write_group(dataset: xr.Dataset, folder: Location, declared: dict[str, dict[str, Any]]) -> None:

@@ -1,4 +1,4 @@
-"""Multi-scale network regression (Xia et al.), from sums over the subjects.
+"""Multi-scale network regression (Xia et al., 2020), from sums over the subjects.
 
 It minimises Σᵢ‖Aᵢ − Θ − Σ_f x_if·W·Γ_f·Wᵀ‖² + λ₁‖Θ‖_* + λ₂·Σ_f‖Γ_f‖₁. With centred x the problem separates: Θ is the
 mean matrix with its spectrum soft-thresholded, and each pair of communities is a lasso on the subjects' block sums.

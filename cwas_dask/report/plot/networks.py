@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from cwas_dask.analysis.edges.region_tables import parcel_names
 from cwas_dask.analysis.result_kind import LEVEL
 from cwas_dask.engine.results import provenance_of, space_of
-from cwas_dask.errors import InputError, check_choice, counted
+from cwas_dask.errors import InputError, check_choice, counted, warn
 from cwas_dask.methods.linkwise.bwas.link_tables import link_table, significant
 from cwas_dask.report.plot.anatomy import cohort_space, in_template
 from cwas_dask.report.plot.brain import nilearn_plotting
@@ -189,6 +189,8 @@ def communities(result: Result, term: str | None = None) -> Figure:
     """
     one = loaded(result, ["msnr", "glm", "nbs"])
     if "gamma" not in one:
+        if term is not None:
+            warn("term is not used, since only MSNR has terms. Select a phenotype with sel(phenotype=...).")
         return _network_pairs(one)
     terms = one.term.values.tolist()
     if term is not None:

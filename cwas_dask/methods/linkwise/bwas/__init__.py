@@ -159,6 +159,8 @@ class Bwas(Method[_Study]):
         check_positive("fwhm", self.fwhm)
         check_choice("clustering", self.clustering, ("connected", "paired"))
         check_count("permutations", self.resampling.permutations, 0)
+        if self.resampling.random_state and not self.resampling.permutations:
+            warn("--random-state is not used, since nothing is drawn without --permutations. Leave it out.")
         if self.primary is not None:
             check_choice("primary correction", self.primary, RULES)
         if self.primary == "cluster" and self.cdt < LOWEST_Z and not self.resampling.permutations:
@@ -288,8 +290,9 @@ class Bwas(Method[_Study]):
     @classmethod
     def findings(cls, result: xr.Dataset) -> list[str]:
         record, lines = provenance_of(result), list(verdicts(result))
-        kept = f"{counted(result.sizes['link'], 'link')} with |z| >= {record['options']['cdt']:g}"
-        lines.append(f"{kept}, in {counted(result.sizes['fc_cluster'], 'FC cluster')}.")
+        links, clusters = (len(link_table(result, dim)) for dim in ("link", "fc_cluster"))
+        kept = f"{counted(links, 'link')} with |z| >= {record['options']['cdt']:g}"
+        lines.append(f"{kept}, in {counted(clusters, 'FC cluster')}.")
         for contrast, facts in record["inference"].items():
             peak = f"{min(facts['peak_thresholds'].values()):.2f} ({facts['peak_method']})"
             lines.append(f"{contrast}; FWHM {facts['fwhm_mm']:.1f} mm; peak threshold {peak}.")

@@ -27,6 +27,8 @@ def link_table(result: xr.Dataset | Pathlike, dim: str, labels: np.ndarray | Non
             for name in opened.attrs[f"{dim}_columns"]
         }
     )
+    if "phenotype" in table and "phenotype" in opened.coords:  # a selection keeps every phenotype's rows
+        table = table[table.phenotype.isin(opened.phenotype.values.ravel())].reset_index(drop=True)
     coords = space_of(opened).coords | ({} if labels is None else {"label": labels})
     rows = {end: opened.indexes["node"].get_indexer(table.pop(f"node{end}")) for end in "12"}
     if any((at < 0).any() for at in rows.values()):

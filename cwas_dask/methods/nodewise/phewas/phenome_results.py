@@ -31,9 +31,9 @@ def _ranked(result: xr.Dataset) -> pd.DataFrame:
     columns = {
         name: np.atleast_1d(result[name].values) for name in ("phenotype", "kind", "n", "components", "inference")
     }
-    columns |= {f"least_{name}": whole[name].values.min(axis=1) for name in ("p", *_FDR)}
+    columns |= {f"least_{name}": np.fmin.reduce(whole[name].values, axis=1) for name in ("p", *_FDR)}
     columns |= {name.replace("p_", "nodes_"): (whole[name].values <= LEVEL).sum(axis=1) for name in _FDR}
-    table = pd.DataFrame(columns | {"peak_statistic": whole.statistic.values.max(axis=1)})
+    table = pd.DataFrame(columns | {"peak_statistic": np.fmax.reduce(whole.statistic.values, axis=1)})
     order = np.lexsort((-table.peak_statistic, table.least_p, table.least_p_fdr_within, -table.nodes_fdr))
     return table.iloc[order]
 

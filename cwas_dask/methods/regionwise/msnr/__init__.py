@@ -74,12 +74,12 @@ class Msnr(RegionMethod):
 
     title = "MSNR"
     sentence = (
-        "Multi-scale network regression (Xia et al.) modelled {resolutions} parcels in {communities} communities. Its "
-        "penalties were tuned by five-fold cross-validation on four fifths of the subjects, anew in each "
-        "permutation, and its prediction error was tested on the rest."
+        "Multi-scale network regression (Xia et al., 2020) modelled {resolutions} parcels in {communities} "
+        "communities. Its penalties were tuned by five-fold cross-validation on four fifths of the subjects, "
+        "anew in each permutation, and its prediction error was tested on the rest."
     )
     references = {
-        "Xia et al.": "Multi-scale network regression for brain-phenotype associations.",
+        "Xia et al., 2020": "Multi-scale network regression for brain-phenotype associations. Human Brain Mapping.",
     }
 
     communities: Annotated[Atlas | pd.DataFrame, _COMMUNITIES]
