@@ -40,17 +40,21 @@ def numbers(folder, name):
         return dict(arrays)
 
 
-def write(file):
+def write(file, fill):
+    """`fill` writes into a folder, and returns what goes in `record.json`."""
     with ExitStack() as stack, dask.config.set(scheduler="synchronous"):
         SCRATCH.mkdir()
         stack.callback(shutil.rmtree, SCRATCH)
         folder = SCRATCH / "study"
         (folder / "values").mkdir(parents=True)
-        study.simulate(folder)
-        names = {"python": interface.python(), "commands": interface.commands()}
-        names |= {"stores": _stores(folder)} | _results(folder)
-        (folder / "record.json").write_text(json.dumps(names, indent=1))
+        (folder / "record.json").write_text(json.dumps(fill(folder), indent=1))
         _pack(folder, file)
+
+
+def main_study(folder):
+    study.simulate(folder)
+    names = {"python": interface.python(), "commands": interface.commands()}
+    return names | {"stores": _stores(folder)} | _results(folder)
 
 
 def _stores(folder):

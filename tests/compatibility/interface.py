@@ -100,6 +100,8 @@ def breaks(released, current):
                 yield f"{name}: {parameter} is gone"
                 continue
             free = ("required", "default") if was["required"] else ()  # it may gain a default
+            if was.get("repeatable") is False:  # and it may come to be given several times
+                free += ("repeatable",)
             for field in was.keys() - free:
                 if now[parameter][field] != was[field]:
                     yield f"{name}: the {field} of {parameter} was {was[field]}, and is {now[parameter][field]}"

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import cwas_dask as cw
-from tests.compatibility import archive, interface, study
+from tests.compatibility import archive, interface, sessions, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::cwas_dask.CwasWarning")
 
@@ -197,3 +197,30 @@ def test_the_default_gives_the_released_output_when_noise_is_equal(release, name
     result = study.ANALYSES[name].run(folder)
     out = tmp_path if name == "bwas" else None  # its tables become variables when it is saved
     assert_as_released(result, out, folder, name, archive.record(release)["analyses"][name])
+
+
+def each_of_sessions(part):
+    records = [f"sessions/{release}" for release in archive.RELEASES]
+    return pytest.mark.parametrize(
+        ("release", "name"), [(release, name) for release in records for name in archive.record(release)[part]]
+    )
+
+
+@each_of_sessions("stores")
+def test_a_store_of_sessions_opens_whole_is_made_alike_and_grows(release, name, folder, tmp_path):
+    made = sessions.ingest(folder / "scans", tmp_path / "made.zarr", name)
+    for cohort in (cw.open_cohort(folder / f"{name}.zarr"), made):
+        assert list(cohort.subjects) == archive.record(release)["stores"][name]
+        assert_same(study.contents(cohort, name), archive.numbers(folder, f"store-{name}"), 1e-4)
+    copy = shutil.copytree(folder / f"{name}.zarr", tmp_path / "copy.zarr")
+    longer = sessions.ingest(folder / "later", copy, name, append=True)
+    assert_same(study.contents(longer, name), archive.numbers(folder, f"appended-{name}"), 1e-4)
+
+
+@each_of_sessions("analyses")
+def test_an_analysis_of_sessions_gives_the_released_output_and_the_released_one_opens(release, name, folder, tmp_path):
+    names = archive.record(release)["analyses"][name]
+    assert_as_released(sessions.analyse(folder, name), tmp_path / "new", folder, name, names)
+    released = shutil.copytree(folder / "results" / name, tmp_path / "released")
+    cw.write_report(released)
+    assert_same(study.values(study.open_result(released)), archive.numbers(folder, name))
