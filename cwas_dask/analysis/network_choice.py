@@ -1,7 +1,6 @@
 """From a table or an image of networks to the network of each node or parcel."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeAlias
 
@@ -9,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cwas_dask.errors import InputError, counted, listing, warn
-from cwas_dask.io.images.atlas import Atlas, atlas_names
+from cwas_dask.io.images.atlas import Atlas, read_atlas
 from cwas_dask.io.images.node_maps import locations
 from cwas_dask.io.images.runs import split_format
 from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.io.tabular.ids import natural
+from cwas_dask.io.tabular.region_join import Regions
 from cwas_dask.io.tabular.region_lists import read_groups
 from cwas_dask.options import Flag
 from cwas_dask.space.parcels import Parcels
@@ -45,11 +45,13 @@ class NetworkChoice:
     def _is_image(self) -> bool:
         return any(split_format(file.name)[1] in ("nifti", "cifti", "gifti", "mgz") for file in self._files)
 
-    def groups(self, space: Space, parcels: Parcels | None = None, listed: Sequence[str] = ()) -> list[str]:
-        """The network of each node, or else of each parcel; empty for none.
+    def groups(
+        self, space: Space, parcels: Parcels | None, regions: Regions | None, option: str = "--network-column"
+    ) -> tuple[list[str], str]:
+        """The network of each node, or else of each parcel, empty for none; and how a table was joined to them.
 
-        From an image, a parcel's is the label that most of its labelled nodes have. `listed` are the parcels that a
-        table has rows for, which may be more than the cohort kept.
+        From an image, a parcel's is the label that most of its labelled nodes have. A table is joined to `regions`,
+        which voxels and vertices lack. `option` is the one that names the table's column.
         """
         if self._is_image and self.network_column:
             warn(f"{self._name}: this is an image, so the column {self.network_column!r} is not used. Leave it out.")
@@ -58,16 +60,16 @@ class NetworkChoice:
         if self._is_image:
             if space.kind == "regions":
                 raise InputError(f"{self._name}: these nodes are regions. Give a table of each region's network.")
-            names = atlas_names(space, self._files, Location.of(self.network_labels) if self.network_labels else None)
+            atlas = read_atlas(space, self._files, Location.of(self.network_labels) if self.network_labels else None)
+            names = atlas.node_names()
             if parcels is None:
-                return list(names)
+                return list(names), atlas.joined_by
             votes = [Counter(filter(None, names[parcels.labels == parcel])) for parcel in range(len(parcels))]
-            return [vote.most_common(1)[0][0] if vote else "" for vote in votes]
-        if parcels is None and space.kind != "regions":
+            return [vote.most_common(1)[0][0] if vote else "" for vote in votes], atlas.joined_by
+        if regions is None:
             raise InputError(f"{self._name}: these nodes are voxels or vertices. Give an image of the networks.")
         table = self.networks if isinstance(self.networks, pd.DataFrame) else self._only_file()
-        wanted = list(space.coords["region"] if parcels is None else parcels.names)
-        return read_groups(table, wanted, self.network_column, listed)
+        return read_groups(table, regions, self.network_column, option)
 
     def _only_file(self) -> str:
         if len(self._files) != 1:
@@ -75,12 +77,13 @@ class NetworkChoice:
         return self._files[0].url
 
     def choose(
-        self, space: Space, parcels: Parcels | None = None, listed: Sequence[str] = ()
-    ) -> tuple[Parcels, dict[str, Any]]:
-        """The networks as groups of nodes, or of `parcels`; and a record for provenance."""
+        self, space: Space, parcels: Parcels | None, regions: Regions | None
+    ) -> tuple[Parcels, dict[str, Any], str]:
+        """The networks as groups of nodes, or of `parcels`; a record for provenance; and how a table was joined."""
         if self.network_column if self._is_image else self.network_labels:
             raise InputError(f"{self._name}: --network-column goes with a table, and --network-labels with an image.")
-        groups, unit = self.groups(space, parcels, listed), "node" if parcels is None else "parcel"
+        groups, joined_by = self.groups(space, parcels, regions)
+        unit = "node" if parcels is None else "parcel"
         names = sorted(set(groups) - {""}, key=natural)
         if not names:
             raise InputError(f"{self._name}: no {unit} lies in any of its networks. Check that it fits the cohort.")
@@ -89,4 +92,5 @@ class NetworkChoice:
             known = space.coords.get("region") if parcels is None else parcels.names
             which = "" if known is None else f": {listing(known[at] for at in outside)}"
             warn(f"{self._name}: the tests of networks leave out {counted(len(outside), unit)} in no network{which}.")
-        return Parcels(labels, tuple(names)), {"source": self._name, "unit": unit, "outside": len(outside)}
+        record = {"source": self._name, "unit": unit, "outside": len(outside)}
+        return Parcels(labels, tuple(names)), record, joined_by

@@ -18,6 +18,7 @@ from cwas_dask.engine.named_tasks import unfusable
 from cwas_dask.engine.results import PENDING, check_result, labelled, noting_warnings, provenance_of, space_of
 from cwas_dask.errors import InputError, warn
 from cwas_dask.io.storage.location import Pathlike
+from cwas_dask.io.tabular.region_join import Regions, with_join
 from cwas_dask.keys import digest
 from cwas_dask.numerics.networks.node_clusters import label_clusters, tfce
 from cwas_dask.numerics.statistics.fdr import adjust
@@ -106,10 +107,12 @@ def correct(
         columns["p_bonferroni"] = p.map_blocks(_bonferroni, dtype=float)
     added, key = _along("node", columns, result), result.attrs["key"]
     family = {"nodes": result.sizes["node"], "phenotypes": result.sizes.get("phenotype", 1)}
-    record: dict[str, Any] = {}
+    record = provenance_of(result)
     if networks is not None:
-        listed = provenance_of(result).get("regions", ())
-        groups, record["networks"] = choice.choose(space_of(result), listed=listed)
+        space = space_of(result)
+        regions = Regions.of(space, record.get("regions", ())) if space.kind == "regions" else None
+        groups, record["networks"], joined_by = choice.choose(space, None, regions)
+        record = with_join(record, joined_by)
         added |= _along("network", network_columns(_by_draws(result)[0], groups, across_phenotypes), result)
         added |= {"network_nodes": ("network", groups.sizes)}
         result, key = result.assign_coords(labelled({"network": groups.names})), digest(key, groups.key)
@@ -118,7 +121,7 @@ def correct(
     record["correction"] = options | family
     if not result.attrs["summary"].endswith(PENDING):  # it was saved, with findings from before this correction
         result = result.assign_attrs(summary=f"{result.attrs['method']}. {PENDING}")
-    return result.assign_attrs(key=digest(key, options), provenance=json.dumps(provenance_of(result) | record))
+    return result.assign_attrs(key=digest(key, options), provenance=json.dumps(record))
 
 
 def _warn_of_corrected(result: xr.Dataset, option: str) -> None:

@@ -87,6 +87,8 @@ def _open_arrays(runs: Sequence[Run], options: ReadOptions) -> tuple[Reader, dic
     outlines = inspect_all(lambda run: Outline.of(files.read(run.file)), runs, problems)
     matrices = options.matrices or any(outline.matrix for outline in outlines.values())
     opened = (open_matrices if matrices else open_regions)(files, outlines, problems)
+    if matrices and options.regions:
+        warn(f"{runs[0].file}: these are connectivity matrices, so --regions is not used. Leave it out.")
     if left_out := {name: run.file for run, outline in outlines.items() for name in outline.left_out}:
         warn(f"{next(iter(left_out.values()))} and files like it: not read as regions or frames: {listing(left_out)}.")
     return opened

@@ -116,8 +116,9 @@ def surface_space(meshes: Mapping[str, Mesh], **geometry: Any) -> Space:
     return space.take(np.concatenate([order + start for order, start in zip(orders, starts, strict=False)]))
 
 
-def region_space(names: Sequence[str]) -> Space:
-    return Space("regions", {"region": np.array(names, object)}, np.full((len(names), 1), -1, np.int32), {})
+def region_space(names: Sequence[str], **geometry: Any) -> Space:
+    coords = {"region": np.array(names, object)}
+    return Space("regions", coords, np.full((len(names), 1), -1, np.int32), geometry)
 
 
 def greyordinate_space(

@@ -18,6 +18,7 @@ from cwas_dask.design.model import Model
 from cwas_dask.design.selection import LEFT_OUT, select
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.storage.location import Pathlike
+from cwas_dask.io.tabular.region_join import Regions, with_join
 from cwas_dask.io.tabular.region_lists import read_places
 from cwas_dask.numerics.statistics.edge_moments import RunningAnova, RunningCorrelation
 
@@ -49,7 +50,7 @@ def assess(
     progress: bool,
 ) -> Quality:
     measures, nodes = store.covariates(), sample_nodes(store)
-    distances = _distances(store, nodes, coordinates)
+    distances, joined_by = _distances(store, nodes, coordinates)
     asked = None if design is None else question_of(design)
     if asked is None and (motion or site):
         raise InputError(f"{motion or site!r} would be a column of a table, and there is none. Give --phenotypes.")
@@ -93,20 +94,26 @@ def assess(
         "phenotypes": _with_phenotypes(store, asked, model, rows, values) if asked and model else [],
     }
     table = _table(store, values, groups).assign(**{"site": sites} if site_name else {})
-    return Quality(table, findings, qc_fc if findings["qc_fc"] else None, distances)
+    return Quality(table, with_join(findings, joined_by), qc_fc if findings["qc_fc"] else None, distances)
 
 
-def _distances(store: Store, nodes: np.ndarray, coordinates: Pathlike | pd.DataFrame | None) -> np.ndarray | None:
+def _distances(
+    store: Store, nodes: np.ndarray, coordinates: Pathlike | pd.DataFrame | None
+) -> tuple[np.ndarray | None, str]:
+    """The length in mm of each edge between `nodes`, if known; and how a table of coordinates was joined."""
+    joined_by = ""
     if "x" in store.space.coords:
         if coordinates is not None:
             raise InputError(f"{store.location}: its nodes have coordinates of their own. Leave out --coordinates.")
         places = store.space.stack("xyz").astype(np.float64)[nodes]
     elif coordinates is None:
-        return None
+        return None, joined_by
     else:
-        places = read_places(coordinates, store.full_space.coords["region"].tolist())[store.nodes[nodes]]
+        regions = Regions.of(store.space, store.full_space.coords["region"].tolist())
+        places, joined_by = read_places(coordinates, regions)
+        places = places[nodes]
     first, second = np.triu_indices(len(nodes), 1)
-    return np.asarray(np.linalg.norm(places[first] - places[second], axis=1))
+    return np.asarray(np.linalg.norm(places[first] - places[second], axis=1)), joined_by
 
 
 def _motion(

@@ -6,6 +6,7 @@ import pytest
 import cwas_dask as cw
 from cwas_dask.io.storage.location import Location
 from cwas_dask.io.tabular.labels import read_labels
+from cwas_dask.io.tabular.region_join import Regions
 from cwas_dask.io.tabular.region_lists import read_groups, read_places
 from tests import support
 from tests.support import refused
@@ -19,7 +20,7 @@ PLAIN, GAPPED = [1, 2, 3], [2001, 2002, 9170]
 def read(tmp_path):
     def run(text, codes):
         (tmp_path / "labels").write_text(text)
-        names = read_labels(Location.of(tmp_path / "labels"), [0, *codes])
+        names, _ = read_labels(Location.of(tmp_path / "labels"), [0, *codes])
         return [names.get(code) for code in codes]
 
     return run
@@ -103,11 +104,12 @@ def test_lists_that_do_not_fit(read):
 
 def test_row_numbers_and_colours_do_not_identify_regions():
     table = pd.DataFrame({"row": PLAIN, "r": [2, 1, 3], "region": [3, 1, 2], "network": list("cab")})
-    assert read_groups(table, list("123"), None) == list("abc")
-    assert read_places(table.assign(x=[30, 10, 20], y=0, z=0), list("123"))[:, 0].tolist() == [10, 20, 30]
+    regions = Regions(list("123"), list("123"))
+    assert read_groups(table, regions)[0] == list("abc")
+    assert read_places(table.assign(x=[30, 10, 20], y=0, z=0), regions)[0][:, 0].tolist() == [10, 20, 30]
 
 
 @pytest.mark.slow
 def test_a_real_table_whose_numbers_come_last():
     file = support.shared("data/atlases/aal116.csv")
-    assert read_labels(Location.of(file), range(117)) == pd.read_csv(file).set_index("index").name.to_dict()
+    assert read_labels(Location.of(file), range(117))[0] == pd.read_csv(file).set_index("index").name.to_dict()

@@ -22,6 +22,7 @@ from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.named_tasks import Shapes, checkpointed_task, lazy_variables, named_task
 from cwas_dask.engine.results import provenance_of
 from cwas_dask.errors import InputError, warn
+from cwas_dask.io.tabular.region_join import with_join
 from cwas_dask.keys import digest
 from cwas_dask.numerics.networks.network_means import group_means, judge_means
 from cwas_dask.numerics.statistics.linear import orthonormal_residuals
@@ -121,11 +122,11 @@ class LinearMethod(RegionMethod):
         pickers, found = [pick], [arrays]
         if self.groups.networks is not None:
             parcels = study.parcellations[finest]
-            networks, record = self.groups.choose(study.scope.store.space, parcels, study.listed(finest))
+            networks, record, joined_by = self.groups.choose(study.scope.store.space, parcels, study.regions(finest))
             test, key = PairTest.of(study.draws, flips, networks, ends), digest(result.attrs["key"], networks.key)
             pickers.append(test.significant)
             found.append(checkpointed_task(f"pairs-{key}", test, edges))
-            provenance = json.dumps(provenance_of(result) | {"networks": record})
+            provenance = json.dumps(with_join(provenance_of(result), joined_by) | {"networks": record})
             result = test.added_to(result, found[-1], key).assign_attrs(provenance=provenance)
         if self.sites.site and any(len(set(sites)) < 2 for sites in study.draws.model.labels.values()):
             warn(f"Sites are not described, since {self.sites.site!r} has one level.")

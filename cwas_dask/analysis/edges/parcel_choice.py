@@ -16,6 +16,7 @@ from cwas_dask.io.images.atlas import Atlas, AtlasMap, read_atlas
 from cwas_dask.io.images.node_maps import locations
 from cwas_dask.io.images.runs import hemisphere
 from cwas_dask.io.storage.location import Location, Pathlike
+from cwas_dask.io.tabular.region_join import Regions
 from cwas_dask.io.tabular.region_lists import read_groups
 from cwas_dask.space.parcels import Parcels
 from cwas_dask.space.space import Space
@@ -46,15 +47,11 @@ def choose_parcels(
     elif resolutions is not None:
         raise InputError("resolutions chooses among those of `cwas parcellate`. Give its folder as --atlas.")
     elif space.kind == "regions":
-        regions = list(store.full_space.coords["region"])
         if not files and not isinstance(atlas, pd.DataFrame):
             return (Parcels(np.arange(len(space), dtype=np.int32), tuple(space.coords["region"])),), []
         tables = [atlas] if isinstance(atlas, pd.DataFrame) else [file.url for file in files]
         names = list(map(str, files)) or ["the table"]
-        maps = [
-            (name, _from_groups(read_groups(table, regions, None), store))
-            for name, table in zip(names, tables, strict=True)
-        ]
+        maps = [(name, _from_table(table, store)) for name, table in zip(names, tables, strict=True)]
     elif not files:
         raise InputError(
             f"{store.location}: this method works on parcels, and the cohort has {len(space):,} voxels or vertices. "
@@ -68,10 +65,13 @@ def choose_parcels(
     return parcels, list(records)
 
 
-def _from_groups(groups: Sequence[str], store: Store) -> AtlasMap:
+def _from_table(table: Pathlike | pd.DataFrame, store: Store) -> AtlasMap:
+    """Regions that were dropped at ingest need their rows too, since they count toward a parcel's coverage."""
+    groups, joined_by = read_groups(table, Regions.of(store.full_space))
     codes = {name: code + 1 for code, name in enumerate(dict.fromkeys(filter(None, groups)))}
     everywhere = np.array([codes.get(group, 0) for group in groups])
-    return AtlasMap(everywhere[store.nodes], {code: name for name, code in codes.items()}, Counter(everywhere.tolist()))
+    names = {code: name for name, code in codes.items()}
+    return AtlasMap(everywhere[store.nodes], names, Counter(everywhere.tolist()), joined_by=joined_by)
 
 
 def _from_hemispheres(space: Space, files: Sequence[Location], labels: Location | None) -> AtlasMap:
@@ -90,7 +90,7 @@ def _from_hemispheres(space: Space, files: Sequence[Location], labels: Location 
         own = read_atlas(replace(one, geometry={"vertices": {side: space.geometry["vertices"][side]}}), [file], labels)
         names |= {code + shift: f"{side} {name}" for code, name in own.names.items()}
         extents |= {code + shift: size for code, size in own.extents.items() if code}
-    return AtlasMap(whole.codes + offset * (right & (whole.codes > 0)), names, extents)
+    return AtlasMap(whole.codes + offset * (right & (whole.codes > 0)), names, extents, joined_by=whole.joined_by)
 
 
 def _from_result(space: Space, result: xr.Dataset, name: str, resolutions: Numbers | None) -> list[AtlasMap]:
@@ -127,4 +127,5 @@ def _covered(source: str, atlas: AtlasMap) -> tuple[Parcels, dict[str, Any]]:
         warn(f"{source}: the cohort covers less than half of {counted(len(poor), 'parcel')}: {listing(poor)}.")
     labels = np.where(np.isin(atlas.codes, kept), np.searchsorted(kept, atlas.codes), -1).astype(np.int32)
     record = {"atlas": source, "parcels": len(kept), "nodes_outside": int((labels < 0).sum()), "coverage": coverage}
+    record |= {"labels": list(names) if atlas.from_image else None, "joined_by": atlas.joined_by}
     return Parcels(labels, tuple(names[code] for code in kept)), record

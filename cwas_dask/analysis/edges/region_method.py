@@ -22,6 +22,7 @@ from cwas_dask.engine.results import labelled, node_coordinates, phenotype_coord
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, listing
 from cwas_dask.io.storage.location import Pathlike
+from cwas_dask.io.tabular.region_join import Regions, with_join
 from cwas_dask.options import Flag
 from cwas_dask.space.parcels import Parcels
 from cwas_dask.specs import Numbers
@@ -58,11 +59,13 @@ class EdgeStudy(Study):
         """Which resolution has the most parcels."""
         return int(np.argmax([len(parcels) for parcels in self.parcellations]))
 
-    def listed(self, resolution: int = 0) -> list[str]:
-        """The parcels as they were given, before any was dropped. A table of them has these rows."""
-        return list(
-            self.atlases[resolution]["coverage"] if self.atlases else self.scope.store.full_space.coords["region"]
-        )
+    def regions(self, resolution: int = 0) -> Regions:
+        """The parcels as a table may list them, which includes any that were dropped."""
+        store = self.scope.store
+        if not self.atlases:
+            return Regions.of(store.space, store.full_space.coords["region"].tolist())
+        atlas = self.atlases[resolution]
+        return Regions(list(atlas["coverage"]), self.parcellations[resolution].names, atlas["labels"], from_atlas=True)
 
     def edges(self, blocks: Blocks, name: str = "0", missing_as_zero: bool = False) -> Delayed:
         """Float32 (row, edge)."""
@@ -79,6 +82,7 @@ class EdgeStudy(Study):
         sizes = {name: len(values) for name, values in coords.items()} | {"node": len(store.space)}
         variables = lazy_variables(arrays, shapes, sizes) | parcel_variables(self.parcellations, "source")
         provenance = self.provenance(dict(options)) | {"atlases": self.atlases}
+        provenance = with_join(provenance, *(atlas["joined_by"] for atlas in self.atlases))
         coords = labelled(coords) | node_coordinates(store.space, np.arange(len(store.space)))
         coords |= phenotype_coordinates(model.record)
         result = xr.Dataset(variables, coords, result_attributes(method, store.space, key, provenance))

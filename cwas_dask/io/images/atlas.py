@@ -23,6 +23,12 @@ class AtlasMap:
     codes: np.ndarray  # each node's region; 0 for none
     names: dict[int, str]  # of every region that the atlas has
     extents: dict[int, int]  # each one's size in the cohort's grid or mesh, inside the cohort or not
+    from_image: bool = False  # whether the codes are the labels of an image, which a table may list
+    joined_by: str = ""  # how a table gave the regions their names or their groups
+
+    def node_names(self) -> np.ndarray:
+        """A name per node, empty outside the atlas."""
+        return np.array([self.names.get(code, "") for code in self.codes.tolist()], object)
 
 
 def read_atlas(space: Space, files: Sequence[Location], labels: Location | None) -> AtlasMap:
@@ -37,10 +43,11 @@ def read_atlas(space: Space, files: Sequence[Location], labels: Location | None)
     present = np.unique(np.nan_to_num(original))
     if np.abs(present - present.round()).max() > 1e-3:
         raise InputError(f"{listing(files)}: its values are not whole numbers. Give an atlas of labels.")
-    given = read_labels(labels, _whole(present).tolist()) if labels else _embedded_labels(files)
+    given, joined_by = read_labels(labels, _whole(present).tolist()) if labels else (_embedded_labels(files), "")
     names = {code: given.get(code, str(code)) for code in _whole(present).tolist() if code}
     codes, counts = np.unique(_whole(everywhere), return_counts=True)
-    return AtlasMap(_whole(values), names, dict(zip(codes.tolist(), counts.tolist(), strict=True)))
+    extents = dict(zip(codes.tolist(), counts.tolist(), strict=True))
+    return AtlasMap(_whole(values), names, extents, from_image=True, joined_by=joined_by)
 
 
 def _whole(values: np.ndarray) -> np.ndarray:
@@ -51,8 +58,7 @@ def atlas_names(space: Space, files: Sequence[Location], labels: Location | None
     """A name per node, empty outside the atlas."""
     if space.kind == "regions":
         raise InputError(f"{listing(files)}: these nodes are regions already. Leave out the atlas.")
-    atlas = read_atlas(space, files, labels)
-    return np.array([atlas.names.get(code, "") for code in atlas.codes.tolist()], object)
+    return read_atlas(space, files, labels).node_names()
 
 
 def _embedded_labels(files: Sequence[Location]) -> dict[int, str]:

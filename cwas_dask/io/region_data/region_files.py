@@ -34,6 +34,7 @@ class Outline:
     largest: float = 0  # off the diagonal
     axis: int | None = None  # of the regions, if the file says
     doubts: tuple[str | None, ...] = (None, None)  # were the regions along each axis: the frame that looks like labels
+    smoothness: tuple[float, float] = (0, 0)  # how alike successive rows are, and successive columns
 
     @classmethod
     def of(cls, array: Labelled) -> "Outline":
@@ -41,7 +42,8 @@ class Outline:
         basics = values.shape, (array.rows, array.columns), array.left_out
         if not is_symmetric(values):
             doubts = doubtful_edge(values), doubtful_edge(values.T)
-            return cls(*basics, bool(array.scale) or has_diagonal(values), axis=array.axis, doubts=doubts)
+            matrix = bool(array.scale) or has_diagonal(values)
+            return cls(*basics, matrix, axis=array.axis, doubts=doubts, smoothness=smoothness(values))
         others = values[~np.eye(len(values), dtype=bool) & np.isfinite(values)]
         largest = float(np.abs(others).max(initial=0))
         return cls(*basics, True, True, array.scale or diagonal_scale(np.diag(values), largest), largest)
@@ -83,6 +85,24 @@ class RegionFiles:
         if array.axis is None and not are_words(array.rows) and not are_words(array.columns):
             return replace(array, axis=next((at for name, at in _AXES.items() if re.fullmatch(name, file.name)), None))
         return array
+
+
+def smoothness(values: np.ndarray) -> tuple[float, float]:
+    """The correlation of each value with that in the next row, and with that in the next column.
+
+    The means of rows and columns are taken out first, so that neither baselines nor the global signal count.
+    """
+    values = np.where(np.isfinite(values), values, 0)
+    values = values / (np.abs(values).max() or 1)
+    values = values - values.mean(axis=0)
+    values = values - values.mean(axis=1, keepdims=True)
+    total = (values**2).sum()
+    if not total:
+        return 0, 0
+    # Centring n independent values leaves a correlation of about -1/n between neighbours.
+    rows = (values[1:] * values[:-1]).sum() / total + 1 / values.shape[0]
+    columns = (values[:, 1:] * values[:, :-1]).sum() / total + 1 / values.shape[1]
+    return float(rows), float(columns)
 
 
 def is_symmetric(values: np.ndarray) -> bool:

@@ -7,12 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cwas_dask.errors import InputError, listing, raise_all
-from cwas_dask.io.images.labelled import Names, are_frames, are_words
+from cwas_dask.errors import InputError, listing, raise_all, warn
+from cwas_dask.io.images.labelled import Names
 from cwas_dask.io.images.runs import Run, Timing, check_size, inspect_all
+from cwas_dask.io.region_data.orientation import region_axis
 from cwas_dask.io.region_data.region_files import Outline, RegionFiles
 from cwas_dask.numerics.compiled.fisher import exact_fisher_z
 from cwas_dask.space.space import Space, region_space
+
+_CONFOUND = re.compile(r"global_?signal|csf|white_?matter|framewise_displacement|(std_)?dvars|(trans|rot)_[xyz]", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,54 +54,27 @@ def common_regions(outlines: Mapping[Run, Outline], axis: int, problems: list[st
                 f"{run.file}: its region names differ from the others' ({listing(set(own) ^ set(names), 4)}). "
                 "Extract every subject with the same atlas."
             )
+    first_file = next(iter(outlines)).file
+    if confounds := list(filter(_CONFOUND.fullmatch, names)):
+        warn(f"{first_file} and files like it: read as regions: {listing(confounds)}. Remove any that are confounds.")
+    bare = [run.file for run, outline in outlines.items() if not outline.names[axis]]
+    if labels and bare:
+        warn(
+            f"{listing(bare, 3)}: the regions have no names here, so they are taken in the order of the other files' "
+            f"({listing(names, 3)}). Give every file the same header."
+        )
+    if labels and names == tuple(map(str, range(1, count + 1))):
+        return region_space(names, numbered_in_files=True)  # these may be an atlas's labels, and ours are not
     return region_space(names)
-
-
-def _are_codes(outlines: Mapping[Run, Outline], axis: int) -> bool:
-    """Whether the numbers along this axis are an atlas's, which have wider gaps than those of frames or seconds."""
-    names, count = Counter(outline.names[axis] for outline in outlines.values()).most_common(1)[0]
-    if not names or len(names) < 2 or not all(map(str.isdecimal, names)):
-        return False
-    steps = np.abs(np.diff([float(name) for name in names]))
-    if steps.min() == steps.max():
-        return bool(axis == 1 and 5 < steps[0] < 200 and int(names[0]))  # neither seconds nor milliseconds
-    # Tables usually have a row per frame, and censoring leaves gaps among those.
-    return axis == 1 or bool(count > len(outlines) / 2 and steps.mean() > 3 * steps.min())
-
-
-def _region_axis(outlines: Mapping[Run, Outline]) -> int:
-    """Regions lie along the axis that the files name or label, or the one whose length every file shares."""
-
-    def shared(axis: int) -> bool:
-        return len({outline.shape[axis] for outline in outlines.values()}) == 1
-
-    shown = {outline.axis for outline in outlines.values() if outline.axis is not None}
-    automatic = set()
-    for axis in (0, 1):
-        for names in filter(None, {outline.names[axis] for outline in outlines.values()}):
-            if are_frames(names):
-                shown.add(1 - axis)
-            elif all(re.fullmatch(r"(V|X|Var)[0-9]+", name) for name in names):  # R's and MATLAB's, for any column
-                automatic.add(axis)
-            elif are_words(names):
-                shown.add(axis)
-    shown = shown or automatic or {axis for axis in (0, 1) if _are_codes(outlines, axis)}
-    if len(shown) == 1:
-        return shown.pop()
-    if shared(0) != shared(1):
-        return int(shared(1))
-    run, outline = next(iter(outlines.items()))
-    raise InputError(
-        f"{run.file}: it has {outline.shape[0]} rows and {outline.shape[1]} columns, and neither a header nor "
-        "the other files show which are the regions. Say which with --regions columns or --regions rows."
-    )
 
 
 def open_regions(
     files: RegionFiles, outlines: Mapping[Run, Outline], problems: list[str]
 ) -> tuple[RegionReader, dict[Run, Timing]]:
+    if not outlines:
+        raise_all(problems)
     try:
-        axis = _region_axis(outlines) if files.axis is None else files.axis
+        axis = region_axis(outlines, files.axis)
     except InputError as error:
         raise_all([*problems, str(error)])
     problems += [

@@ -3,11 +3,22 @@
 import csv
 import html
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from itertools import takewhile
 
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.storage.location import Location, read_input
+from cwas_dask.io.tabular.region_join import (
+    BACKGROUND_NAME,
+    CODE_TITLES,
+    NAME_TITLES,
+    OTHER_TITLE,
+    Regions,
+    join_regions,
+    title_key,
+    title_rank,
+)
+from cwas_dask.io.tabular.tables import Table
 from cwas_dask.io.tabular.text import decode, tidy
 
 Pairs = list[tuple[int, str]]
@@ -20,44 +31,38 @@ _NOT_A_NAME = re.compile(
     rf"|{_NUMBER}|(#|0x)[0-9a-f]{{3,8}}|(rgba?)?[(\[]?{_NUMBER}([ ,]+{_NUMBER}){{2,}} *[)\]]?", re.IGNORECASE
 )
 _COLOURS = re.compile(rf"^({_NUMBER}\s+){{3,}}|(\s+{_NUMBER}){{3,}}$")
-_BACKGROUND = re.compile(r"(b')?(background|unknown|unclassified|unlabell?ed|none|null|empty|clear label|\?+|)'?", re.I)
-# Titles without case or punctuation, in order of preference.
-_NAME_TITLES = (r"(label|roi|region|parcel|structure|area)?names?", "labels?|regions?|rois?|parcels?|structure|node")
-_CODE_TITLES = ("labelinmask|(label|roi|region|parcel)?(index|id|idx|value|number|no|code|key)|labels?|roilabel|roi",)
-_OTHER_TITLE = re.compile(
-    r"[rgbaxyzs]|(mni)?[xyz](mni|mm)?|red|green|blue|alpha|rgba?|hex|.*colou?r.*|.*voxels|size|volume"
-)
 
 
-def _key(title: str) -> str:
-    return re.sub("[^a-z]", "", title.lower())
+def data_lines(text: str) -> list[tuple[int, str]]:
+    """The lines that are neither empty nor comments, each with its number."""
+    lines = enumerate(text.split("\n"), start=1)
+    return [(number, line) for number, line in lines if line.strip(" \t,;") and not _COMMENT.match(line)]
 
 
-def _rank(title: str, patterns: Sequence[str]) -> int:
-    return next((at for at, pattern in enumerate(patterns) if re.fullmatch(pattern, _key(title))), len(patterns))
-
-
-def naming_columns(header: Sequence[str]) -> list[str]:
-    """The columns of a table that may identify regions, the likeliest first."""
-    columns = [title for title in header if not _OTHER_TITLE.fullmatch(_key(title))]
-    return sorted(columns, key=lambda title: _rank(title, (*_NAME_TITLES, *_CODE_TITLES)))
-
-
-def read_labels(file: Location, codes: Collection[int]) -> dict[int, str]:
-    """A name for each label. `codes`, those in the atlas's image, show which of several columns holds the numbers."""
+def read_labels(file: Location, codes: Collection[int]) -> tuple[dict[int, str], str]:
+    """A name for each of `codes`, the labels in the atlas's image; and a sentence on how they were joined."""
     text, codes = decode(read_input(file), str(file)), set(codes) - {0}
-    lines = [line for line in text.split("\n") if line.strip(" \t,;") and not _COMMENT.match(line)]
-    pairs = _marked_up(text) or _workbench(lines) or _numbered(lines, codes) or _in_order(lines, codes, file)
-    names = dict(pairs)
-    if twice := sorted({code for code, name in pairs if code in codes and name != names[code]}):
+    lines = [line for _, line in data_lines(text)]
+    numbered = _marked_up(text) or workbench_labels(lines) or _numbered(lines, codes)
+    pairs = numbered or _in_order(lines, codes, file)
+    given = dict(pairs)
+    if twice := sorted({code for code, name in pairs if code in codes and name != given[code]}):
         raise InputError(f"{file}: label {listing(twice)} has more than one name. Give each label one line.")
-    if 0 in names and not _BACKGROUND.fullmatch(names[0]) and max(names) + 1 == len(names) == max(codes, default=0):
-        warn(f"{file}: it counts from 0 and the atlas from 1, so {names[0]!r} is taken as label 1, and so on.")
-        names = {code + 1: name for code, name in names.items()}
+    rows = [[str(code), name] for code, name in given.items()]
+    table = Table(str(file), ["label", "name"], rows, list(range(1, len(rows) + 1)))
+    labels = sorted(codes)
+    names, sentence = {}, f"{file} names no region, since the atlas has none."
+    if labels:
+        regions = Regions(list(map(str, labels)), list(map(str, labels)), labels)
+        join = join_regions(table, regions, ["name"], allow_missing=True)
+        names = {code: rows[row][1] for code, row in zip(labels, join.rows, strict=True) if row is not None}
+        sentence = join.sentence.replace("its column 'label'", "its column of numbers")
+    if not numbered:
+        sentence = f"{file} was joined to the regions in the order of the atlas's labels."
     names = {code: name for code, name in names.items() if name}
     if unnamed := sorted(codes - set(names)):
         warn(f"{file}: it has no name for {counted(len(unnamed), 'label')} of the atlas: {listing(unnamed)}.")
-    return names
+    return names, sentence
 
 
 def _marked_up(text: str) -> Pairs:
@@ -71,7 +76,7 @@ def _marked_up(text: str) -> Pairs:
     return [(int(code) + shift, tidy(html.unescape(name))) for code, name in found]
 
 
-def _workbench(lines: list[str]) -> Pairs:
+def workbench_labels(lines: list[str]) -> Pairs:
     """A line with the name, then one with the number and four of colour."""
     keys = [re.fullmatch(r"\s*([0-9]+)(\s+[0-9.]+){4}\s*", line) for line in lines[1::2]]
     if len(lines) % 2 or not all(keys):
@@ -79,7 +84,7 @@ def _workbench(lines: list[str]) -> Pairs:
     return [(int(key[1]), tidy(name)) for name, key in zip(lines[::2], keys, strict=True) if key]
 
 
-def _split(lines: list[str], delimiter: str) -> Rows:
+def split_lines(lines: list[str], delimiter: str) -> Rows:
     if delimiter == " ":
         rows = _by_spaces(lines)
     else:
@@ -111,11 +116,11 @@ def _name_column(header: list[str], rows: Rows, code: int) -> int | None:
     """By its title; else the column of words that best tells the rows apart, and the nearest to the numbers."""
 
     def merit(at: int) -> tuple[int, int, int]:
-        return -_rank(header[at], _NAME_TITLES), len({row[at] for row in rows}), -abs(at - code)
+        return -title_rank(header[at], NAME_TITLES), len({row[at] for row in rows}), -abs(at - code)
 
     def holds_names(at: int) -> bool:
-        words = any(not _NOT_A_NAME.fullmatch(row[at]) for row in rows) or not _rank(header[at], _NAME_TITLES)
-        return words and merit(at)[1] >= min(2, len(rows)) and not _OTHER_TITLE.fullmatch(_key(header[at]))
+        words = any(not _NOT_A_NAME.fullmatch(row[at]) for row in rows) or not title_rank(header[at], NAME_TITLES)
+        return words and merit(at)[1] >= min(2, len(rows)) and not OTHER_TITLE.fullmatch(title_key(header[at]))
 
     return max((at for at in range(len(header)) if at != code and holds_names(at)), key=merit, default=None)
 
@@ -124,7 +129,7 @@ def _numbered(lines: list[str], codes: set[int]) -> Pairs:
     """From the delimiter and the column of numbers that name most of the atlas's labels."""
     options = []
     for delimiter in "\t;,| ":
-        table = _split(lines, delimiter)
+        table = split_lines(lines, delimiter)
         for at in range(len(table[0]) if table else 0):
             rows = [row for row in table if _CODE.fullmatch(row[at])]
             if not rows or len(rows) < (len(lines) - 1) / 2:
@@ -134,11 +139,11 @@ def _numbered(lines: list[str], codes: set[int]) -> Pairs:
                 continue
             header = table[start - 1] if start else [""] * len(rows[0])
             numbers = [int(row[at].partition(".")[0]) for row in rows]
-            named, titled = len(codes.intersection(numbers)), not _rank(header[at], _CODE_TITLES)
+            named, titled = len(codes.intersection(numbers)), not title_rank(header[at], CODE_TITLES)
             fits = named == len(codes) and len(set(numbers)) == len(numbers)
             plausible = titled or fits or (at == 0 and named and len(rows) >= len(table) - start - 2)
             name = _name_column(header, rows, at)
-            if plausible and name is not None and not _OTHER_TITLE.fullmatch(_key(header[at])):
+            if plausible and name is not None and not OTHER_TITLE.fullmatch(title_key(header[at])):
                 names = [_COLOURS.sub("", row[name]) for row in rows]
                 # A table's own row numbers fit by chance; they yield to a column whose title says that it is the key.
                 merit = titled and named > len(codes) / 2, named, titled
@@ -150,8 +155,8 @@ def _in_order(lines: list[str], codes: set[int], file: Location) -> Pairs:
     """Names without numbers, as CONN and nilearn list them: one for each of the labels, or for each up to the last."""
     names = [_COLOURS.sub("", tidy(line)).strip('"') for line in lines]
     for delimiter in "\t;," if lines else "":
-        table = _split(lines, delimiter)
-        titled = any(_rank(title, _NAME_TITLES) < len(_NAME_TITLES) for title in table[0])
+        table = split_lines(lines, delimiter)
+        titled = any(title_rank(title, NAME_TITLES) < len(NAME_TITLES) for title in table[0])
         header, rows = (table[0], table[1:]) if titled else ([""] * len(table[0]), table)
         numeric = any(
             all(cell and _NOT_A_NAME.fullmatch(cell) for cell in column) for column in zip(*rows, strict=True)
@@ -160,10 +165,10 @@ def _in_order(lines: list[str], codes: set[int], file: Location) -> Pairs:
             at = _name_column(header, rows, -1)
             names = [] if at is None else [row[at] for row in rows]
             break
-    for heading in ("|".join(_NAME_TITLES) + "|0", _BACKGROUND.pattern):
+    for heading in ("|".join(NAME_TITLES) + "|0", BACKGROUND_NAME.pattern):
         if names and len(names) != len(codes) and re.fullmatch(heading, names[0], re.IGNORECASE):
             names = names[1:]
-    if not names or any(map(_NOT_A_NAME.fullmatch, names)) or _BACKGROUND.fullmatch(names[0]):
+    if not names or any(map(_NOT_A_NAME.fullmatch, names)) or BACKGROUND_NAME.fullmatch(names[0]):
         raise InputError(f"{file}: it does not give the labels' numbers and names. Write lines like 1,Precentral_L.")
     if len(names) == max(codes, default=0):
         return list(enumerate(names, 1))

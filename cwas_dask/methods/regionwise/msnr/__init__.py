@@ -1,5 +1,6 @@
 """Multi-scale network regression."""
 
+import json
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Any
@@ -19,10 +20,12 @@ from cwas_dask.design.inference import as_one_test
 from cwas_dask.design.model import new_directions
 from cwas_dask.engine.graph import Blocks
 from cwas_dask.engine.named_tasks import Shapes, checkpointed_task, named_task
+from cwas_dask.engine.results import provenance_of
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.images.atlas import Atlas
 from cwas_dask.io.storage.location import Pathlike
 from cwas_dask.io.tabular.ids import natural
+from cwas_dask.io.tabular.region_join import with_join
 from cwas_dask.keys import digest
 from cwas_dask.methods.regionwise.msnr.protocol import MODELS, Protocol
 from cwas_dask.numerics.networks.network_regression import POINTS, ROUNDS, Communities
@@ -33,6 +36,7 @@ from cwas_dask.space.parcels import Parcels
 @dataclass(frozen=True, eq=False)
 class _Study(EdgeStudy):
     groups: tuple[str, ...] = ()  # each parcel's community
+    joined_by: str = ""  # how a table of communities was joined to the parcels
 
 
 def _within_communities(study: EdgeStudy, groups: list[str]) -> _Study:
@@ -96,7 +100,8 @@ class Msnr(RegionMethod):
             raise InputError(f"{study.scope.rows} subjects cannot fill five folds and a held-out set. MSNR needs 15.")
         study = replace(study, draws=replace(study.draws, model=as_one_test(study.draws.model)))
         choice = NetworkChoice(self.communities, self.community_column, self.community_labels)
-        return _within_communities(study, choice.groups(store.space, study.parcels, study.listed()))
+        groups, joined_by = choice.groups(store.space, study.parcels, study.regions(), "--community-column")
+        return replace(_within_communities(study, groups), joined_by=joined_by)
 
     def need(self, study: EdgeStudy) -> EdgeNeed:
         """Each term of the model, a covariate too, has its own matrices and its own rows of edges.tsv."""
@@ -152,6 +157,7 @@ class Msnr(RegionMethod):
         result = study.result(
             self.name, key, arrays, shapes, {"communities": len(names), "tested": list(tested)}, **coords
         )
+        result = result.assign_attrs(provenance=json.dumps(with_join(provenance_of(result), study.joined_by)))
         return result.drop_vars(["phenotype", "inference"], errors="ignore").assign(
             source_community=("source", np.array(groups, object))
         )
