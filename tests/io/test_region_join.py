@@ -81,6 +81,12 @@ def test_a_network_number_on_each_line(tmp_path):
         assert read_groups(tmp_path / "assignments.txt", regions("ABCD"))[0] == list("3221")
 
 
+def test_a_group_spelled_in_several_ways_is_one():
+    table = pd.DataFrame({"name": list("ABCD"), "network": ["Vis", "vis", "Vis.", "None"]})
+    with pytest.warns(cw.CwasWarning, match="'vis' as 'Vis', 'Vis.' as 'Vis'"):
+        assert read_groups(table, regions("ABCD"))[0] == ["Vis", "Vis", "Vis", ""]
+
+
 @pytest.mark.parametrize("names", COUNTERS)
 def test_positions_are_not_labels(names):
     table = pd.DataFrame({"index": range(1, 7), "network": list("aabbcc")})

@@ -126,7 +126,7 @@ def _rows_without_header(text: str, titles: Sequence[str]) -> list[tuple[int, li
 
 def _number(cell: str) -> float:
     """NaN if it is none. No coordinate reaches 1,000 mm, so a comma is a decimal mark."""
-    cell = cell.replace(",", ".").replace("−", "-")
+    cell = fold(cell).replace(",", ".").replace("−", "-")
     return float(cell) if re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", cell) else np.nan
 
 
@@ -180,7 +180,7 @@ def _networks_in_names(table: Table) -> list[str]:
 
 
 def _spelled_alike(cells: list[str], table: Table) -> list[str]:
-    """Groups that differ only in case or spacing, or as 1 and 1.0 do, get the first of their spellings."""
+    """Groups that differ only in case, spacing or a full stop, or as 1 and 1.0 do, get the first of their spellings."""
     spellings: dict[int | str, str] = {}
     groups, changed = [], {}
     for cell in cells:
@@ -188,7 +188,7 @@ def _spelled_alike(cells: list[str], table: Table) -> list[str]:
             groups.append("")
             continue
         number = whole_number(cell)
-        groups.append(spellings.setdefault(fold(cell) if number is None else number, cell))
+        groups.append(spellings.setdefault(fold(cell).rstrip(".") if number is None else number, cell))
         if groups[-1] != cell:
             changed[cell] = groups[-1]
     if changed:
