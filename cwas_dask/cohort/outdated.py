@@ -13,6 +13,7 @@ _CSF = (
     "it was made with --confounds acompcor by a release that took a_comp_cor_00 to 04 whatever their mask, and in "
     "fMRIPrep 20.2's tables those are of CSF alone"
 )
+_MARKS = "scrubbing by XCP-D"  # among the settings of a store that was scrubbed with its marks
 _MEND = "needs ingesting again, with --overwrite or to a new path"
 
 
@@ -30,6 +31,25 @@ def warn_if_outdated(location: Location, attrs: Mapping[str, Any]) -> None:
         warn(f"{location}: {fault}, so motion may drive its correlations. It {_MEND}.")
     elif fault:
         warn(f"{location}: {fault}. Unless the tables' JSON gives them the Mask 'combined', it {_MEND}.")
+
+
+def scrubbing_rule(
+    location: Location, stored: Mapping[str, Any] | None, is_from_xcp_d: bool, changes_frames: bool
+) -> dict[str, bool]:
+    """What to add to the settings, so that no store mixes series scrubbed with XCP-D's marks and without them.
+
+    `changes_frames` says that the marks or the motion filter change which frames are kept in a run to be stored.
+    """
+    if stored is None:
+        return {_MARKS: True} if is_from_xcp_d else {}
+    if _MARKS in stored:
+        return {_MARKS: True}
+    if changes_frames and stored.get("scrub"):
+        raise InputError(
+            f"{location}: its series were scrubbed by framewise_displacement alone, and XCP-D's outlier marks or "
+            f"motion filter keep other frames of these scans. It cannot be resumed or added to, and {_MEND}."
+        )
+    return {}
 
 
 def revision(

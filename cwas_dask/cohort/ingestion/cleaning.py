@@ -1,5 +1,6 @@
 """Optional cleaning of each run on its way in, and the repetition time that its filter needs."""
 
+import logging
 import math
 import threading
 import warnings
@@ -14,11 +15,19 @@ from scipy.interpolate import CubicSpline
 from cwas_dask.errors import InputError, check_positive, counted, listing, raise_all, warn, warn_once
 from cwas_dask.io.images.runs import Reader, Run, Timing, inspect_all
 from cwas_dask.io.pipelines.bids import Neighbours, read_sidecar
-from cwas_dask.io.pipelines.confounds import FIRST_COMPONENTS, Confounds
+from cwas_dask.io.pipelines.confounds import (
+    DISPLACEMENT,
+    FILTERED_DISPLACEMENT,
+    FIRST_COMPONENTS,
+    Confounds,
+    marked_outliers,
+)
 from cwas_dask.io.storage.location import Location
 from cwas_dask.numerics.temporal import standardise
 from cwas_dask.space.smoothing import smooth
 from cwas_dask.space.space import Space
+
+logger = logging.getLogger("cwas_dask")
 
 _FEWEST_DOF = 10
 _FEWEST_FILTERED = 34  # frames that nilearn's Butterworth filter needs for its padding
@@ -57,6 +66,22 @@ class Cleaning:
             )
         return Confounds.read(run.confounds, frames)
 
+    def _steady_frames(self, run: Run, table: Confounds) -> np.ndarray:
+        kept = table.steady_frames(self.scrub)
+        if self.scrub and run.outliers:
+            kept &= ~marked_outliers(run.outliers, table.frames)
+        return kept
+
+    def _follows_xcp_d(self, table: Confounds, kept: np.ndarray) -> bool:
+        """Whether XCP-D's marks or its motion filter make these frames other than the threshold alone would keep."""
+        if not self.scrub:
+            return False
+        if DISPLACEMENT not in table.usual_names:
+            return FILTERED_DISPLACEMENT in table.usual_names
+        by_threshold = table.steady_frames(None)
+        by_threshold[1:] &= ~(table.columns[table.usual_names[DISPLACEMENT]][1:] > self.scrub)
+        return not np.array_equal(kept, by_threshold)
+
     def kept(self, run: Run, frames: int) -> np.ndarray:
         """Whether to keep each frame. All of them, for a run that `check` will refuse."""
         with suppress(InputError):
@@ -69,14 +94,16 @@ class Cleaning:
         if not self.reads_tables:
             return np.ones(frames, bool), np.empty((frames, 0))
         table = self._table(run, frames)
-        kept = table.steady_frames(self.scrub)
+        kept = self._steady_frames(run, table)
         return kept, _varying(table.matrix(self.confounds, kept))
 
     def check(self, run: Run, timing: Timing) -> "_Checked":
         kept, confounds, doubts, other_components = np.ones(timing.frames, bool), 0, [], False
+        follows_xcp_d = False
         if self.reads_tables:
             table = self._table(run, timing.frames)
-            kept = table.steady_frames(self.scrub)
+            kept = self._steady_frames(run, table)
+            follows_xcp_d = self._follows_xcp_d(table, kept)
             confounds = _varying(table.matrix(self.confounds, kept)).shape[1]
             doubts = table.doubts(self.confounds, high_passed=bool(self.band_pass and self.band_pass[0]))
             other_components = "acompcor" in self.confounds and table.names(["acompcor"]) != FIRST_COMPONENTS
@@ -94,7 +121,7 @@ class Cleaning:
                     f"{run.file}: at a TR of {tr:g} s, frequencies end at {0.5 / tr:.3g} Hz. Lower --band-pass, or "
                     "correct the TR with --tr."
                 )
-        return _Checked(Timing(int(kept.sum()), timing.tr), doubts, other_components)
+        return _Checked(Timing(int(kept.sum()), timing.tr), doubts, other_components, follows_xcp_d)
 
     def operator(self, kept: np.ndarray, confounds: np.ndarray, tr: float | None) -> np.ndarray:
         """The matrix that cleans the kept frames of a series, given the confounds at those frames.
@@ -131,6 +158,15 @@ class _Checked:
     left: Timing
     doubts: list[str]
     other_components: bool
+    follows_xcp_d: bool
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    reader: Reader  # which cleans each run as it reads it
+    left: dict[Run, Timing]  # what is left of each run
+    other_components: bool = False  # whether `acompcor` is ever not the first five columns
+    follows_xcp_d: bool = False  # whether XCP-D's marks or motion filter ever change which frames are scrubbed
 
 
 def _varying(confounds: np.ndarray) -> np.ndarray:
@@ -165,26 +201,28 @@ class CleaningReader:
         return series
 
 
-def cleaned(
-    reader: Reader, timings: dict[Run, Timing], cleaning: Cleaning, neighbours: Neighbours
-) -> tuple[Reader, dict[Run, Timing], bool]:
-    """Check that every run can be cleaned.
-
-    Gives a reader that does it, what is left of each run, and whether `acompcor` is ever not the first five columns.
-    """
+def cleaned(reader: Reader, timings: dict[Run, Timing], cleaning: Cleaning, neighbours: Neighbours) -> Cleaned:
+    """Check that every run can be cleaned."""
     trs = repetition_times(timings, neighbours, cleaning.tr, needed=bool(cleaning.band_pass))
     if replace(cleaning, tr=None) == Cleaning():
-        return reader, timings, False
+        return Cleaned(reader, timings)
     if cleaning.fwhm and reader.space.kind == "regions":
         raise InputError(f"{next(iter(timings)).file}: regions cannot be smoothed. Leave out --fwhm.")
     if not cleaning.temporal:
-        return CleaningReader(reader, cleaning, trs), timings, False
+        return Cleaned(CleaningReader(reader, cleaning, trs), timings)
     problems: list[str] = []
     checked = inspect_all(lambda run: cleaning.check(run, replace(timings[run], tr=trs[run])), [*timings], problems)
     raise_all(problems)
     warn_once((run.confounds, doubt) for run, each in checked.items() for doubt in each.doubts)
     left = {run: each.left for run, each in checked.items()}
-    return CleaningReader(reader, cleaning, trs), left, any(each.other_components for each in checked.values())
+    other_components = any(outcome.other_components for outcome in checked.values())
+    follows_xcp_d = any(outcome.follows_xcp_d for outcome in checked.values())
+    if follows_xcp_d:
+        logger.info(
+            "--scrub drops the frames that XCP-D marked as outliers, and any others over the threshold, by "
+            f"{FILTERED_DISPLACEMENT} where the table has it."
+        )
+    return Cleaned(CleaningReader(reader, cleaning, trs), left, other_components, follows_xcp_d)
 
 
 def _seconds(value: object, file: Location, field: str) -> float:

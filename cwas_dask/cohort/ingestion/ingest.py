@@ -14,7 +14,7 @@ from cwas_dask.cohort.ingestion.motion import mean_displacements
 from cwas_dask.cohort.ingestion.subject import Subject
 from cwas_dask.cohort.ingestion.writer import WriteOptions, existing_attributes, fill_store
 from cwas_dask.cohort.layout import choose_bits
-from cwas_dask.cohort.outdated import revision, warn_if_outdated
+from cwas_dask.cohort.outdated import revision, scrubbing_rule, warn_if_outdated
 from cwas_dask.cohort.records import read_records
 from cwas_dask.cohort.store import Store
 from cwas_dask.errors import InputError, check_choice, check_count, check_positive, warn
@@ -22,7 +22,7 @@ from cwas_dask.io.images.nifti import volume_bytes
 from cwas_dask.io.images.node_maps import locations
 from cwas_dask.io.images.runs import Run, Timing, check_size
 from cwas_dask.io.images.volumes import VolumeReader
-from cwas_dask.io.pipelines.bids import Neighbours
+from cwas_dask.io.pipelines.bids import OUTLIERS, Neighbours
 from cwas_dask.io.pipelines.sources import find_runs
 from cwas_dask.io.readers import ReadOptions, open_reader
 from cwas_dask.io.region_data.region_readers import MatrixReader
@@ -70,7 +70,7 @@ def ingest(
         Which scans of a folder to take, such as ``{"space": "MNI152NLin2009cAsym", "task": "rest"}``.
     sessions
         ``"join"`` a subject's sessions into one series, or keep them ``"apart"``, as units such as ``sub-01_ses-2``.
-        They come from the files' names, or from the table's ``session`` column.
+        They come from the ids, the files' names or folders, or the table's ``session`` column.
     mask, mask_threshold, resample_mask
         The nodes to keep. For volumes, one is derived if none is given; a probabilistic mask needs a
         threshold, and one on another grid needs resampling.
@@ -120,7 +120,8 @@ def ingest(
     if attrs and not masks and not overwrite and (location / _MASK).exists():
         masks = [location / _MASK]
 
-    runs = find_runs(source, filters or {}, len(meshes), [*masks, *meshes], sessions == "apart")
+    stored = [record.subject for record in read_records(location)] if existing and append else []
+    runs = find_runs(source, filters or {}, len(meshes), [*masks, *meshes], sessions == "apart", stored)
     excluded: frozenset[str] = frozenset()
     if exclude is not None:
         known = {run.subject for run in runs}
@@ -135,6 +136,8 @@ def ingest(
     neighbours = Neighbours()
     if cleaning.reads_tables:
         runs = [replace(run, confounds=run.confounds or neighbours.table(run.file)) for run in runs]
+    if cleaning.scrub:
+        runs = [replace(run, outliers=neighbours.table(run.file, OUTLIERS)) for run in runs]
     options = ReadOptions(masks, mask_threshold, resample_mask or None, voxel_size, meshes, regions, matrices)
     plain, timings = open_reader(runs, options, cleaning.kept)
     holds_matrices = isinstance(plain, MatrixReader)
@@ -151,13 +154,17 @@ def ingest(
         warn("--tr is not used, since only --band-pass needs it. Leave it out.")
     if holds_matrices and bits == 16:
         raise InputError(f"{runs[0].file}: connectivity matrices are stored in 32 bits. Leave out --bits 16.")
-    reader, left, other_components = cleaned(plain, timings, cleaning, neighbours)
+    checked = cleaned(plain, timings, cleaning, neighbours)
+    reader = checked.reader
     motion = mean_displacements(timings, neighbours, cleaning, holds_matrices)
-    subjects = _subjects(left, motion, len(reader.space)) if wanted else []
+    subjects = _subjects(checked.left, motion, len(reader.space)) if wanted else []
     settings = {name: value for name, value in asdict(cleaning).items() if value}
     settings |= {"voxel_size": voxel_size, "tolerance": tolerance, "matrices": getattr(plain, "scale", None)}
     settings |= {"sessions": sessions} if sessions == "apart" else {}
-    settings |= revision(location, existing and existing["settings"], settings, other_components, bool(subjects))
+    earlier = existing["settings"] if existing else None
+    settings |= revision(location, earlier, settings, checked.other_components, bool(subjects))
+    is_from_xcp_d = checked.follows_xcp_d or any(run.outliers for run in runs)
+    settings |= scrubbing_rule(location, earlier, is_from_xcp_d, checked.follows_xcp_d and bool(subjects))
     files = {}
     if isinstance(plain, VolumeReader):
         files[_MASK] = volume_bytes(plain.grid, plain.voxels, np.ones(len(plain.voxels)))

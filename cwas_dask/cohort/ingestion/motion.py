@@ -1,5 +1,7 @@
 """Each subject's mean framewise displacement."""
 
+import logging
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,8 +12,12 @@ from cwas_dask.cohort.ingestion.cleaning import Cleaning
 from cwas_dask.errors import InputError, counted, listing, warn, warn_once
 from cwas_dask.io.images.runs import Run, Timing, inspect_all
 from cwas_dask.io.pipelines.bids import OUTLIERS, Neighbours
-from cwas_dask.io.pipelines.confounds import DISPLACEMENT, Confounds
+from cwas_dask.io.pipelines.confounds import DISPLACEMENT, Confounds, marked_outliers
 from cwas_dask.io.storage.location import Location
+
+logger = logging.getLogger("cwas_dask")
+
+_ABOUT_MOTION = re.compile(r"displacement|motion|(?<![a-z])(fd|rms|rmsd|trans|rot)(?![a-z])")
 
 
 def mean_displacements(
@@ -25,17 +31,18 @@ def mean_displacements(
     doubts: dict[Run, str | None] = {}
 
     def displacements(run: Run) -> np.ndarray:
-        if file := run.confounds or neighbours.table(run.file):
-            try:
-                table = Confounds.read(file)
-                if not matrices:
-                    doubts[run] = _doubt(table, timings[run].frames, neighbours.table(run.file, OUTLIERS), cleaning)
-                if DISPLACEMENT in table.usual_names and not len(table.displacements):
-                    raise InputError(f"{file}: its {DISPLACEMENT} has no values. Mend it.")
-                return table.displacements
-            except InputError as error:
-                faults[run] = str(error)
-        return np.empty(0)
+        try:
+            table = _motion_table(run, neighbours, cleaning)
+            if table is None:
+                return np.empty(0)
+            if not matrices:
+                doubts[run] = _doubt(table, timings[run].frames, neighbours.table(run.file, OUTLIERS), cleaning)
+            if not len(table.displacements):
+                raise InputError(f"{table.file}: its {DISPLACEMENT} has no values. Mend it.")
+            return table.displacements
+        except InputError as error:
+            faults[run] = str(error)
+            return np.empty(0)
 
     found = inspect_all(displacements, list(timings), [])
     warn_once((run.file, doubt) for run in timings if (doubt := doubts.get(run)))
@@ -52,7 +59,32 @@ def mean_displacements(
             f"mean_fd is unknown for {counted(len(names), 'subject')} ({listing(names)}), whom a design that uses it "
             f"leaves out. {' '.join(causes)}"
         )
+    elif lacking and cleaning.confounds:
+        logger.info(f"mean_fd is unknown, since the tables of confounds have no {DISPLACEMENT}.")
     return means
+
+
+def _motion_table(run: Run, neighbours: Neighbours, cleaning: Cleaning) -> Confounds | None:
+    """The first of the run's tables that has framewise displacement. None if nothing suggests that motion was kept."""
+    tables = []
+    for file in dict.fromkeys(filter(None, [run.confounds, *neighbours.tables(run.file)])):
+        tables.append(Confounds.read(file))
+        if tables[-1].displacement_column:
+            return tables[-1]
+    for table in tables:
+        is_only_regressors = cleaning.confounds and not any(map(_ABOUT_MOTION.search, table.usual_names))
+        if not is_only_regressors:
+            raise InputError(
+                f"{table.file}: no table gives its run's {DISPLACEMENT}; this one has {listing(table.columns, 5)}. "
+                "Give that name to the column of displacements in mm, or put mean motion in the phenotype table."
+            )
+    if not tables and (names := neighbours.motion_files(run.file)):
+        raise InputError(
+            f"{run.file}: no table gives its {DISPLACEMENT}, since {listing(names, 3)} beside it is not named as this "
+            "run's. Give one with that column under `confounds` in a scan list, or put mean motion in the phenotype "
+            "table."
+        )
+    return None
 
 
 def _doubt(table: Confounds, frames: int, outliers: Location | None, cleaning: Cleaning) -> str | None:
@@ -66,6 +98,9 @@ def _doubt(table: Confounds, frames: int, outliers: Location | None, cleaning: C
             return "it has fewer frames than its table has rows, and mean_fd is over all rows. Check the table."
     elif outliers and not cleaning.scrub:
         with suppress(InputError):
-            if Confounds.read(outliers).displacements.any():
-                return "it keeps the frames that XCP-D marked as outliers and interpolated. Drop them with --scrub."
+            if marked_outliers(outliers, frames).any():
+                return (
+                    "it keeps the frames that XCP-D marked as outliers and interpolated. Drop them with --scrub, "
+                    "at the --fd-thresh that XCP-D was given."
+                )
     return None

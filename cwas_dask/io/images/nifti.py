@@ -5,7 +5,7 @@ import io
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import IO, Any, cast
 
@@ -15,7 +15,7 @@ from isal import igzip, igzip_lib
 from nibabel.spatialimages import HeaderDataError, ImageDataError
 from nibabel.wrapstruct import WrapStructError
 
-from cwas_dask.errors import InputError
+from cwas_dask.errors import InputError, warn
 from cwas_dask.io.images.runs import MOST_GRID_VOXELS
 from cwas_dask.io.storage.location import Location, unreadable
 from cwas_dask.space.grid import Grid
@@ -58,6 +58,25 @@ class Header:
     @property
     def grid(self) -> Grid:
         return Grid((*self.shape, 1, 1)[:3], self.fields.get_best_affine())
+
+    @property
+    def orientation_doubt(self) -> str | None:
+        """Why the image's left may not be the head's left."""
+        qform_code, sform_code = int(self.fields["qform_code"]), int(self.fields["sform_code"])
+        if not qform_code and not sform_code:
+            return (
+                "its qform and sform codes are both 0, so its left and right are unknown, as is its place in the "
+                "template. The first axis is taken to run from right to left. Set the sform from the image that it "
+                "was registered to."
+            )
+        if qform_code and sform_code:
+            with suppress(HeaderDataError, ValueError):  # a qform that cannot be read contradicts nothing
+                if np.linalg.det(self.fields.get_qform()) * np.linalg.det(self.fields.get_sform()) < 0:
+                    return (
+                        "its qform and sform disagree on left and right. The sform is used. Check which is right, "
+                        "and set both to it."
+                    )
+        return None
 
     @property
     def frames(self) -> int:
@@ -134,5 +153,7 @@ def read_volume(file: Location) -> tuple[np.ndarray, Header]:
     header = read_header(file)
     if header.frames != 1 or header.is_cifti:
         raise InputError(f"{file}: its shape is {header.shape}. Give a 3D NIfTI image.")
+    if header.orientation_doubt:
+        warn(f"{file}: {header.orientation_doubt}")
     (values,) = read_records(file, header, header.grid.size)
     return values.reshape(header.grid.shape, order="F") * np.float64(header.slope) + header.intercept, header

@@ -45,6 +45,7 @@ class Run:
     files: tuple[Location, ...]
     confounds: Location | None = None
     session: str | None = None
+    outliers: Location | None = None  # XCP-D's marks of the frames that it interpolated, for scrubbing
 
     @property
     def file(self) -> Location:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from cwas_dask.errors import InputError, listing, raise_all
+from cwas_dask.errors import InputError, listing, raise_all, warn_once
 from cwas_dask.io.images.nifti import Header, read_header, read_records, read_volume
 from cwas_dask.io.images.runs import Run, Timing, check_size, inspect_all
 from cwas_dask.io.storage.location import Location
@@ -135,6 +135,7 @@ def open_volumes(
 ) -> tuple[VolumeReader, dict[Run, Timing]]:
     problems: list[str] = []
     headers = inspect_all(_inspect, runs, problems)
+    warn_once((run.file, doubt) for run, header in headers.items() if (doubt := header.orientation_doubt))
     usual = _usual_grid(headers)
     grid = usual.grid
     if mask.file is not None:

@@ -17,14 +17,19 @@ from cwas_dask.io.tabular.text import decode
 # Entities that name a derivative of an acquisition, not the acquisition.
 _DERIVED = r"_(space|cohort|res|den|hemi|desc|atlas|seg|stat)-[^_]+"
 _CONFOUNDS = ("desc-confounds_timeseries.tsv", "desc-confounds_regressors.tsv", "motion.tsv")
-# How the name of a run's table ends in any version of fMRIPrep or XCP-D, best first.
+# How the name of a run's table ends in any version of fMRIPrep, XCP-D or C-PAC, best first.
 TABLES = (
     r"_desc-confounds_(timeseries|regressors)\.tsv$",
     r"_bold_confounds\.tsv$",
-    r"_motion\.tsv$",
+    r"(?<!desc-summary)_motion\.tsv$",  # C-PAC's summary has one row
     r"_desc-framewisedisplacement(_den-[^_]+)?_bold\.tsv$",
+    r"_desc-FDPower_motion\.1D$",
+    r"_framewise-displacement-power\.1D$",
 )
 OUTLIERS = (r"_outliers\.tsv$",)
+# What a table's name may lack of its scan's: echoes, magnitude and phase, and C-PAC's strategies may share one table.
+_SHARED_OVER = ((), ("echo",), ("echo", "part"), ("echo", "part", "reg"), ("echo", "part", "reg", "filt", "hash"))
+_ABOUT_MOTION = re.compile(r"(?<![a-z])(confounds|motion|movement|displacement|fd)(?![a-z])|^rp_", re.IGNORECASE)
 _POINTER = re.compile(rb"\S*/annex/objects/|version https://git-lfs")
 
 
@@ -94,6 +99,7 @@ class Neighbours:
 
     def __init__(self) -> None:
         self._folders: dict[Location, dict[str | None, list[str]]] = {}
+        self._motion_files: dict[tuple[Location, str | None], list[str]] = {}
 
     def _names(self, folder: Location, subject: str | None) -> list[str]:
         if folder not in self._folders:
@@ -104,16 +110,29 @@ class Neighbours:
             self._folders[folder] = by_subject
         return self._folders[folder].get(subject, [])
 
-    def table(self, scan: Location, endings: tuple[str, ...] = TABLES) -> Location | None:
-        """The table of the scan's acquisition. Echoes, and magnitude and phase, may share one."""
-        own = _pairs(re.sub(_DERIVED, "", split_format(scan.name)[0]))
-        names = self._names(scan.parent, own["sub"]) if "sub" in own else []
-        shared = [{k: v for k, v in own.items() if k not in less} for less in ((), ("echo",), ("echo", "part"))]
-        for wanted, ending in itertools.product(shared, endings):
+    def tables(self, scan: Location, endings: tuple[str, ...] = TABLES) -> list[Location]:
+        """The tables of the scan's acquisition, best first."""
+        acquisition = _pairs(re.sub(_DERIVED, "", split_format(scan.name)[0]))
+        names = self._names(scan.parent, acquisition["sub"]) if "sub" in acquisition else []
+        found = []
+        for lacking, ending in itertools.product(_SHARED_OVER, endings):
+            wanted = {key: value for key, value in acquisition.items() if key not in lacking}
             for name in names:
-                if name != scan.name and re.search(ending, name) and _pairs(re.sub(_DERIVED, "", name)) == wanted:
-                    return scan.parent / name
-        return None
+                is_table = name != scan.name and re.search(ending, name)
+                if is_table and _pairs(re.sub(rf"{_DERIVED}|_framewise-displacement-.*", "", name)) == wanted:
+                    found.append(name)
+        return [scan.parent / name for name in dict.fromkeys(found)]
+
+    def table(self, scan: Location, endings: tuple[str, ...] = TABLES) -> Location | None:
+        return next(iter(self.tables(scan, endings)), None)
+
+    def motion_files(self, scan: Location) -> list[str]:
+        """The text files beside a scan whose names speak of motion, whether or not they can be read as its table."""
+        place = scan.parent, _pairs(scan.name).get("sub")
+        if place not in self._motion_files:
+            names = [name for name in self._names(*place) if _ABOUT_MOTION.search(name)]
+            self._motion_files[place] = [name for name in names if split_format(name)[1] == "text"]
+        return [name for name in self._motion_files[place] if name != scan.name]
 
     def sidecars(self, scan: Location) -> Iterator[Location]:
         """The JSON files that apply to a scan by BIDS's inheritance principle, nearest first."""

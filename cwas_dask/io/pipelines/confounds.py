@@ -27,12 +27,18 @@ GROUPS = {
     "all": ["*"],
 }
 DISPLACEMENT = "framewise_displacement"
+FILTERED_DISPLACEMENT = "framewise_displacement_filtered"  # XCP-D's, with breathing filtered out of the motion
+_CPAC_DISPLACEMENT = "framewise_displacement_power"  # the same measure as fMRIPrep's; C-PAC's other one is Jenkinson's
+_HEADERLESS = re.compile("desc-framewisedisplacement|desc-FDPower|framewise-displacement-power")  # early XCP-D, C-PAC
 _ONE_DECOMPOSITION = 6  # the components that fMRIPrep wrote while it had only the combined mask
 
 
 def _usual_name(name: str) -> str:
     """A column's name as fMRIPrep spells it since 1.2: RotX is rot_x, and aCompCor00 is a_comp_cor_00."""
+    name = re.sub(r"_hash-[A-Za-z0-9+]+$", "", name)  # XCP-D's multiverse layout
     name = re.sub(r"(?<=[a-z])(?=[A-Z])|[ -]", "_", name).lower()
+    if name == _CPAC_DISPLACEMENT:
+        return DISPLACEMENT
     return f"trans_{name}" if name in ("x", "y", "z") else re.sub(r"comp_cor(?=\d)", "comp_cor_", name)
 
 
@@ -55,7 +61,7 @@ class Confounds:
                 f"table{censored}."
             )
         names = array.columns or [str(index + 1) for index in range(array.values.shape[1])]
-        if list(names) == ["1"] and "desc-framewisedisplacement" in file.name:  # early XCP-D wrote no header
+        if list(names) == ["1"] and _HEADERLESS.search(file.name):
             names = [DISPLACEMENT]
         if repeated := [name for name, count in Counter(names).items() if count > 1 and name]:
             raise InputError(f"{file}: several columns are named {repeated[0]!r}. Rename or remove all but one.")
@@ -165,17 +171,37 @@ class Confounds:
         return values
 
     def steady_frames(self, most_displacement: float | None) -> np.ndarray:
-        """Whether to keep each frame: it is at steady state, and the head moved no more than this many mm."""
+        """Whether to keep each frame: it is at steady state, and the head moved no more than this many mm.
+
+        Where XCP-D filtered the motion, it judged frames by the filtered displacement, and so does this.
+        """
         marks = [self.columns[name] for name in self._matching("non_steady_state_outlier*")]
         kept: np.ndarray = np.count_nonzero(np.nan_to_num(np.reshape(marks, (-1, self.frames))), axis=0) == 0
         if most_displacement is not None:
-            name = self.names([DISPLACEMENT])[0]
+            name = self.usual_names.get(FILTERED_DISPLACEMENT) or self.names([DISPLACEMENT])[0]
             kept[1:] &= ~(self.columns[name][1:] > most_displacement)
             self._at(name, np.flatnonzero(kept[1:]) + 1)  # a frame of unknown motion cannot be called still
         return kept
 
     @property
+    def displacement_column(self) -> str | None:
+        return self.usual_names.get(DISPLACEMENT) or self.usual_names.get(FILTERED_DISPLACEMENT)
+
+    @property
     def displacements(self) -> np.ndarray:
         """Framewise displacement wherever it is known."""
-        values = self.columns[self.usual_names[DISPLACEMENT]] if DISPLACEMENT in self.usual_names else np.empty(0)
+        values = self.columns[self.displacement_column] if self.displacement_column else np.empty(0)
         return values[np.isfinite(values)]
+
+
+def marked_outliers(file: Location, frames: int) -> np.ndarray:
+    """Whether XCP-D left each frame out of its denoising. Its `exact_*` columns are only random draws."""
+    table = Confounds.read(file, frames)
+    names = [table.usual_names[name] for name in (DISPLACEMENT, "denoising") if name in table.usual_names]
+    marks = np.array([table.columns[name] for name in names])
+    if not names or not np.isin(marks, (0, 1)).all():
+        raise InputError(
+            f"{file}: XCP-D marks outliers in a column {DISPLACEMENT} of 0s and 1s, and this table has none. "
+            "Copy it again, or move it away."
+        )
+    return np.asarray(marks.any(axis=0))

@@ -4,11 +4,15 @@ import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
 
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.images.runs import Run, split_format, without_hemisphere
+from cwas_dask.io.pipelines.bids import entities
 from cwas_dask.io.pipelines.scan_names import ABSENT, BIDS_SERIES, DCAN_SERIES, HCP_NAME, Scan, choose, describe
+from cwas_dask.io.pipelines.session_labels import split_sessions
+from cwas_dask.io.pipelines.sessions import distinct_paths
 from cwas_dask.io.storage.location import Location
 
 _HCP_SERIES = re.compile(HCP_NAME.pattern + r"(_.*clean.*|_Atlas.*)?\.(dtseries\.)?nii")
@@ -18,7 +22,7 @@ _MATRIX = re.compile(r"\.(netcc|pconn\.nii)$|^ROICorrelation_")  # which tools w
 _NOT_A_SCAN = re.compile(
     r"^\.|mask(?!ed)|confound|readme|participants|phenotyp|demograph|^scans\.|^subjects\.|\.(surf|label|shape)\.gii$"
     r"|\.([dp](scalar|label)|dconn)\.nii$|^ROI_(OrderKey|CenterOfMass)_"
-    r"|_(boldref|sbref|sbref_dc|dseg|probseg|statmap|T1w|T2w|events|motion|outliers|design)\."
+    r"|_(boldref|sbref|sbref_dc|dseg|probseg|statmap|T1w|T2w|events|motion|outliers|design|scans|sessions)\."
     r"|_stat-coverage_|_desc-mean[0-9]*_bold\.nii|_desc-(aroma|melodic)_timeseries\."
     r"|fMRI_REST.*_(jacobian|mean|vn|bias|dropouts|sebased_\w+|pseudo_transmit_\w+|gdc_dc)\.nii",
     re.IGNORECASE,
@@ -50,6 +54,10 @@ def find_in_folder(
     elif bids:
         homes, levels = bids, [(), ("func",), ("ses-*", "func")]
         files = [file for place in bids for level in levels for file in _descend(place, *level, "*")]
+        if not _candidates(files):  # sessions' folders that have no func/, or are not named ses-*
+            levels = [("*",), ("*", "func")]
+            files = [file for place in bids for level in levels for file in _descend(place, *level, "*")]
+            files = [file for file in files if file.parent.name not in ("anat", "dwi", "fmap", "figures")]
     else:
         homes, files = [], _descend(folder, "*")
     runs = find_in_files(folder, [file for file in files if file not in ignore], filters, apart)
@@ -61,15 +69,50 @@ def find_in_folder(
     return runs
 
 
+def _candidates(files: Sequence[Location]) -> list[Scan]:
+    return [describe(file) for file in files if split_format(file.name)[1] and not _NOT_A_SCAN.search(file.name)]
+
+
+def _likeliest(scans: list[Scan], filters: Mapping[str, str]) -> list[Scan]:
+    """Series come before the matrices beside them unless those are asked for, and BIDS's series before other files."""
+    are_matrices_wanted = re.search("netcc|pconn|boldmap", f"{filters.get('format')} {filters.get('suffix')}", re.I)
+    series = [scan for scan in scans if not _MATRIX.search(scan.file.name)]
+    if 4 * len(series) >= len(scans) and not are_matrices_wanted:
+        scans = series
+    in_bids = [scan for scan in scans if scan.tags.get("suffix") in (*BIDS_SERIES, DCAN_SERIES) or scan.is_matrix]
+    if in_bids and are_matrices_wanted:
+        return [scan for scan in scans if _MATRIX.search(scan.file.name)] or in_bids
+    return in_bids or scans
+
+
+def _with_sessions_as_tags(scans: list[Scan]) -> list[Scan]:
+    """Read sub-01_visit2_bold as if it were sub-01_ses-2_bold, so that a visit is not taken for a kind of scan."""
+    stems = {
+        scan: split_format(scan.file.name)[0]
+        for scan in scans
+        if "sub" in scan.tags and not scan.tags.keys() & {"ses", "visit"}
+    }
+    split = split_sessions(list(stems.values())) if stems else None
+    if not split or not split.repeats:
+        return scans
+    tagged = []
+    for scan in scans:
+        stem = stems.get(scan, "")
+        if stem in split.labels and (named := entities(split.rests[stem])):
+            named["suffix"] = without_hemisphere(named["suffix"])
+            tags = {"format": scan.tags["format"], "ses": split.labels[stem]} | named
+            scan = replace(scan, subject=f"sub-{named['sub']}", tags=tags)
+        tagged.append(scan)
+    return tagged
+
+
 def find_in_files(
     source: Location, files: Sequence[Location], filters: Mapping[str, str], apart: bool = False
 ) -> list[Run]:
-    known = [file for file in files if split_format(file.name)[1]]
-    scans = [describe(file) for file in known if not _NOT_A_SCAN.search(file.name)]
-    series = [scan for scan in scans if not _MATRIX.search(scan.file.name)]
-    if 4 * len(series) >= len(scans) and not re.search("netcc|pconn", str(filters.get("format"))):
-        scans = series
-    scans = [scan for scan in scans if scan.tags.get("suffix") in (*BIDS_SERIES, DCAN_SERIES)] or scans
+    candidates = _candidates(files)
+    if apart:
+        candidates = _with_sessions_as_tags(candidates)
+    scans = _likeliest(candidates, filters)
     if not scans:
         raise InputError(
             f"{source}: no scans found. Name the folder that holds the scans or the subjects' folders, "
@@ -79,26 +122,82 @@ def find_in_files(
         if len(sessions := sorted({scan.tags.get(key, ABSENT) for scan in scans})) > 1:
             filters = {**filters, key: ",".join(sessions)}
     chosen = choose(source, _without_strays(source, scans, filters), filters)
-    names = [scan.subject for scan in chosen]
-    subjects = [str(name) for name in names] if all(names) else _ids_from_paths([scan.file for scan in chosen])
-    lost = {scan.subject for scan in scans if scan.subject and scan.file.parent == source} - set(names)
+    _warn_of_left_out(source, candidates, scans, chosen)
+    runs = _identify(source, chosen, apart)
+    _warn_of_doubtful_joins(source, runs, named=all(scan.subject for scan in chosen), apart=apart)
+    return runs
+
+
+def _warn_of_left_out(source: Location, candidates: list[Scan], likeliest: list[Scan], chosen: list[Scan]) -> None:
+    beside = [scan for scan in candidates if scan.file.parent == source]
+    lost = {scan.subject for scan in beside if scan.subject} - {scan.subject for scan in chosen}
     if lost:
         warn(f"{source}: no matching scan for {counted(len(lost), 'subject')}, left out: {listing(sorted(lost), 20)}.")
-    runs = [
-        Run(subject, (scan.file,), session=scan.tags.get("ses") or scan.tags.get("visit"))
-        for subject, scan in zip(subjects, chosen, strict=True)
+    formats, considered = {scan.tags["format"] for scan in chosen}, set(likeliest)
+    unnamed = [
+        scan.file.name
+        for scan in beside
+        if not scan.subject and scan not in considered and scan.tags["format"] in formats
     ]
-    _warn_of_doubtful_joins(source, runs, named=all(names), apart=apart)
-    return runs
+    if unnamed and all(scan.subject for scan in chosen):
+        warn(
+            f"{source}: not read as scans, having no sub-ID in their names as the others have: {listing(unnamed)}. "
+            "To take them, rename them or list the scans in a table with participant_id and path."
+        )
+
+
+def _identify(source: Location, scans: Sequence[Scan], apart: bool) -> list[Run]:
+    """Each scan's subject, and its session where the name or path shows one."""
+    sessions = [scan.tags.get("ses") or scan.tags.get("visit") for scan in scans]
+    paths = distinct_paths([scan.file for scan in scans])
+    if all(scan.subject for scan in scans):
+        as_written = [str(scan.subject) for scan in scans]
+        names, split = as_written, None if apart else split_sessions(as_written)
+        subjects = [split.rests[name] for name in names] if split else as_written
+    else:
+        as_written = _ids_from_paths(paths)
+        names, split = paths, split_sessions(paths)
+        subjects = _ids_from_paths([split.rests[path] for path in paths]) if split else as_written
+
+    if split:
+        people, ids = len(set(subjects)), len(set(as_written))
+        were_visits_taken_for_people = people > ids  # as in baseline/01 and followup/01
+        were_people_split = people < ids and bool(split.repeats) and (split.is_certain or apart)
+        if were_people_split and not apart:
+            visits = [name for name, subject in zip(as_written, subjects, strict=True) if name != subject]
+            warn(
+                f"{source}: {listing(dict.fromkeys(visits), 4)} name sessions, so each person's are joined into one "
+                "subject. To compare them, add --sessions apart. To choose the ids yourself, list the scans in a "
+                "table with participant_id and path."
+            )
+        if were_visits_taken_for_people or were_people_split:
+            for index, (scan, name) in enumerate(zip(scans, names, strict=True)):
+                if name in split.labels and (scan.hcp_task or not sessions[index]):
+                    sessions[index] = split.labels[name]
+        else:
+            subjects = as_written
+    return [
+        Run(subject, (scan.file,), session=session)
+        for subject, scan, session in zip(subjects, scans, sessions, strict=True)
+    ]
 
 
 def _warn_of_doubtful_joins(source: Location, runs: Sequence[Run], named: bool, apart: bool) -> None:
     """Sites' folders can pass for subjects, and two sites can each have a sub-01."""
-    paths: dict[tuple[str, str | None, str], dict[str, Location]] = defaultdict(dict)
-    for run in runs:
-        path = _REPEAT_TAG.sub("", HCP_NAME.sub("", (run.file.parent / without_hemisphere(run.file.name)).url))
-        paths[run.subject, run.session if apart else None, run.file.name if named else ""][path] = run.file
-    doubtful = {subject: files.values() for (subject, *_), files in paths.items() if len(files) > 1}
+    paths = distinct_paths([run.file for run in runs])
+    split = split_sessions(paths)
+    joined: dict[tuple[str, str | None, str], dict[str, Location]] = defaultdict(dict)
+    for run, path in zip(runs, paths, strict=True):
+        if split and (split.is_certain or apart):
+            if apart and not split.repeats:  # the visits' folders differ in more than the session, as HCP's do
+                run = replace(run, session=split.labels.get(path))
+            path = split.rests[path]
+        if split_format(run.file.name)[1] in ("gifti", "mgz"):  # elsewhere L_01 and R_01 may be two people
+            folder, _, name = path.rpartition("/")
+            path = f"{folder}/{without_hemisphere(name)}"
+        path = _REPEAT_TAG.sub("", HCP_NAME.sub("", path))
+        joined[run.subject, run.session if apart else None, run.file.name if named else ""][path] = run.file
+    doubtful = {subject: files.values() for (subject, *_), files in joined.items() if len(files) > 1}
     if doubtful:
         subject, files = next(iter(doubtful.items()))
         warn(
@@ -123,9 +222,9 @@ def _without_strays(source: Location, scans: list[Scan], filters: Mapping[str, s
     return scans
 
 
-def _ids_from_paths(files: Sequence[Location]) -> list[str]:
+def _ids_from_paths(names: Sequence[str]) -> list[str]:
     """The first part of the path that differs between files, less the words that all of them end with."""
-    paths = [str(file).replace("\\", "/").split("/") for file in files]
+    paths = [name.split("/") for name in names]
     depth = next((at for at, parts in enumerate(zip(*paths, strict=False)) if len(set(parts)) > 1), -1)
     stems = [_RUN_TAG.sub("", without_hemisphere(split_format(parts[depth])[0])) for parts in paths]
     stems = [HCP_NAME.split(stem)[0].rstrip("._-") or stem if HCP_NAME.search(stem) else stem for stem in stems]

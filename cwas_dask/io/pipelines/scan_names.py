@@ -12,6 +12,7 @@ from itertools import permutations
 from cwas_dask.errors import InputError, counted, raise_all, suggestion
 from cwas_dask.io.images.runs import Run, split_format, without_hemisphere
 from cwas_dask.io.pipelines.bids import entities
+from cwas_dask.io.pipelines.session_labels import split_sessions
 from cwas_dask.io.storage.location import Location
 
 # rfMRI_REST1_LR, rfMRI_REST1a_AP and rfMRI_REST1_7T_PA are runs; without one direction, a name is a concatenation's.
@@ -27,13 +28,13 @@ _BIOBANK = re.compile(r"(?P<id>[^/]+)/fMRI/rfMRI\.ica/(?P<variant>(reg_standard/
 _BIOBANK_VISIT = re.compile(r"([0-9]+)_20227_([0-9])_[0-9]")
 # Files that differ only in these come from one acquisition.
 _COPY_KEYS = {"format", "variant", "space", "cohort", "res", "den", "desc", "atlas", "seg", "stat"}
-_COPY_KEYS |= {"echo", "part", "rec", "reg", "filt"}
+_COPY_KEYS |= {"echo", "part", "rec", "reg", "filt", "hash"}
 
 Tags = frozenset[tuple[str, str]]
 logger = logging.getLogger("cwas_dask")
 
 _RUN_KEYS = {"sub", "ses", "run", "dir", "hemi"}  # scans that differ only in these belong together
-_NATIVE_SPACES = {"T1w", "T2w", "anat", "func", "fsnative", "native", "bold", "boldref"}
+NATIVE_SPACES = {"T1w", "T2w", "anat", "func", "fsnative", "native", "bold", "boldref"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,12 @@ class Scan:
     subject: str | None
     tags: dict[str, str]
     hcp_task: str | None = None
+
+    @property
+    def is_matrix(self) -> bool:
+        return self.tags.get("suffix") in ("relmat", "conmat") or (
+            self.tags["format"] == "pconn" and "sub" in self.tags
+        )
 
     @property
     def identity(self) -> tuple[Tags, Tags, Tags]:
@@ -133,9 +140,14 @@ def choose(source: Location, scans: list[Scan], filters: Mapping[str, str]) -> l
         lines = sorted(
             f"\n  {_flags({**filters, **more})}  ({counted(len(kind), 'file')})" for more, kind in _kinds(scans, joined)
         )
+        kinds = len(lines)
         instead = ", in place of those given" if filters else ""
+        visits = split_sessions([split_format(scan.file.name)[0] for scan in chosen])
+        has_visits = len({scan.tags.get("visit") for scan in chosen}) > 1 or bool(visits and visits.repeats)
+        if has_visits and not any("ses" in scan.tags for scan in chosen) and "visit" not in joined:
+            lines.append("\nTo keep every visit, add --sessions apart.")
         raise InputError(
-            f"{source}: {len(lines)} kinds of scan match. Choose one with its filters{instead}:{''.join(lines)}"
+            f"{source}: {kinds} kinds of scan match. Choose one with its filters{instead}:{''.join(lines)}"
         )
     if spare:
         example = min(scan.file.name for scan in spare)
@@ -173,7 +185,7 @@ def _in_template_space(source: Location, scans: list[Scan]) -> list[Scan]:
     warped = [
         scan
         for scan in scans
-        if (scan.tags["space"] not in _NATIVE_SPACES if "space" in scan.tags else volume(scan) not in placed)
+        if (scan.tags["space"] not in NATIVE_SPACES if "space" in scan.tags else volume(scan) not in placed)
     ]
     if not warped:
         mend = "Use series in a template space."
@@ -224,5 +236,5 @@ def _division(scans: list[Scan], joined: Collection[str]) -> tuple[list[str], Ca
         values = sorted({scan.tags[keys[0]] for scan in scans if keys[0] in scan.tags})
         every = "[0-9]*" if all(map(str.isdigit, values)) else ",".join(values)
         return keys, lambda scan, key: every if key in scan.tags else ABSENT
-    matrices = Counter(scan.subject for scan in scans if scan.tags.get("suffix") in ("relmat", "conmat"))
+    matrices = Counter(scan.subject for scan in scans if scan.is_matrix)
     return varying({"ses", "run", "dir"})[:1] if max(matrices.values(), default=0) > 1 else [], own

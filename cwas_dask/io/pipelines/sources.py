@@ -4,24 +4,25 @@ import logging
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import zip_longest
 
 import pandas as pd
 
-from cwas_dask.errors import InputError, counted, listing, raise_all, warn
+from cwas_dask.errors import InputError, listing, raise_all, warn
 from cwas_dask.io.images.runs import Run, hemisphere, other_hemisphere, split_format, without_hemisphere
 from cwas_dask.io.pipelines.bids import confounds_beside
 from cwas_dask.io.pipelines.layouts import find_in_files, find_in_folder
-from cwas_dask.io.pipelines.scan_names import check_copies, describe
+from cwas_dask.io.pipelines.scan_names import NATIVE_SPACES, check_copies, describe
+from cwas_dask.io.pipelines.sessions import keep_apart, warn_of_split_people
 from cwas_dask.io.storage.location import Location, Pathlike
-from cwas_dask.io.tabular.ids import ID_COLUMNS, natural, plain, unit_name
+from cwas_dask.io.tabular.ids import ID_COLUMNS, natural
 from cwas_dask.io.tabular.tables import read_table
 
 logger = logging.getLogger("cwas_dask")
 
-_SESSION_IN_ID = re.compile(r"(.+?)(?:[._-]ses(?:sion)?[-_]?([A-Za-z0-9]+)|_(V[0-9]+)_MR)")  # or HCP Lifespan's
+_VISIT_COLUMNS = ("visit", "visit_id", "timepoint", "wave", "eventname")
 
 
 def find_runs(
@@ -30,10 +31,12 @@ def find_runs(
     meshes: int,
     ignore: Sequence[Location],
     apart: bool = False,
+    stored: Collection[str] = (),
 ) -> list[Run]:
     """The runs in `source`, by subject and then by file name. `ignore` are files known not to be scans.
 
-    If sessions are `apart`, each run's subject is the name of its unit.
+    If sessions are `apart`, each run's subject is the name of its unit. `stored` are the subjects of a store
+    that these runs are added to.
     """
     if isinstance(source, pd.DataFrame):
         runs = _from_table(source, Location.of(os.curdir), filters)
@@ -48,10 +51,12 @@ def find_runs(
     _check_formats(runs)
     name = "The scan list" if isinstance(source, pd.DataFrame) else location
     if apart:
-        runs = _apart(name, runs)
+        runs = keep_apart(name, runs)
     else:
         _tell_of_joined_sessions(name, runs, filters)
     check_copies(name, runs)
+    warn_of_split_people(name, runs, stored, apart)
+    _warn_of_spaces(name, runs)
     if split_format(runs[0].file.name)[1] in ("gifti", "mgz"):
         runs = _pair_hemispheres(runs, meshes)
     runs = [replace(run, confounds=run.confounds or confounds_beside(run.file)) for run in runs]
@@ -67,6 +72,8 @@ def _from_table(source: Location | pd.DataFrame, folder: Location, filters: Mapp
     column = table.find("confounds")
     confounds = [cell and folder.resolve(cell.replace("\\", "/")) for cell in table.cells(column)] if column else []
     listed = table.find("session", "session_id", "ses")
+    if not listed and not any("ses" in describe(folder.resolve(path)).tags for path in paths if path):
+        listed = table.find(*_VISIT_COLUMNS)
     runs, problems, sessions = [], [], table.cells(listed) if listed else []
     seen: dict[Location, int] = {}
     for line, subject, path, nuisance, session in zip_longest(table.lines, subjects, paths, confounds, sessions):
@@ -78,28 +85,20 @@ def _from_table(source: Location | pd.DataFrame, folder: Location, filters: Mapp
         else:
             runs.append(Run(subject, (file,), nuisance or None, session if listed else describe(file).tags.get("ses")))
     raise_all(problems)
-    spellings = defaultdict(list)
-    for subject in dict.fromkeys(subjects):
-        spellings[plain(subject)].append(subject)
-    if alike := [" and ".join(names) for names in spellings.values() if len(names) > 1]:
-        warn(f"{table.name}: {listing(alike)} are taken as different subjects. If they are one, spell the id one way.")
     return runs
 
 
-def _apart(source: Location | str, runs: Sequence[Run]) -> list[Run]:
-    units, lacking = [], []
-    for run in runs:
-        named = _SESSION_IN_ID.fullmatch(run.subject)
-        subject, session = (named[1], named[2] or named[3]) if named else (run.subject, run.session)
-        session = re.sub(r"(?i)^ses-|(?<=_ses)-", "", session or "")
-        units.append(replace(run, subject=unit_name(subject, session)))
-        lacking += [] if session else [run.file]
-    if lacking:
-        raise InputError(
-            f"{source}: sessions cannot be kept apart, since {counted(len(lacking), 'scan')} has none: "
-            f"{listing(lacking, 3)}. List the scans in a table with participant_id, session and path."
+def _warn_of_spaces(source: Location | str, runs: Sequence[Run]) -> None:
+    """Two templates can share a grid, so that only the names show the difference. Regions need no template."""
+    if split_format(runs[0].file.name)[1] not in ("nifti", "gifti", "mgz"):
+        return
+    files = {space: run.file.name for run in runs if (space := describe(run.file).tags.get("space"))}
+    if len(files) > 1 or files.keys() & NATIVE_SPACES:
+        shown = listing(f"{space} ({name})" for space, name in files.items())
+        warn(
+            f"{source}: by their names the scans are not all in one template space, so a node may be a different "
+            f"place in different subjects: {shown}. Take the series of one template."
         )
-    return units
 
 
 def _tell_of_joined_sessions(source: Location | str, runs: Sequence[Run], filters: Mapping[str, str]) -> None:
