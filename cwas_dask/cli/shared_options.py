@@ -68,7 +68,10 @@ LOCAL = ClusterOptions()
 
 @dataclass(frozen=True)
 class DesignOptions:
-    phenotypes: Annotated[str, Option(metavar="TABLE", help="A CSV, TSV or xlsx table with a row per subject.")]
+    phenotypes: Annotated[
+        list[str],
+        Option(metavar="TABLE", help="A table with a row per subject or visit, or a BIDS folder; repeatable."),
+    ]
     test: Annotated[list[str], Option(metavar="COLUMN", help='A column, "a:b" or "a: x vs y"; repeat it for several.')]
     joint: Annotated[bool, Option("--joint", help="Test the columns together, as one phenotype.")] = False
     covariates: Annotated[str | None, Option(metavar="FORMULA", help='Such as "age + C(site)".')] = None
@@ -78,6 +81,7 @@ class DesignOptions:
     zygosity: Annotated[str | None, Option(metavar="COLUMN", help="MZ, DZ or NotTwin, with --family.")] = None
     blocks: Annotated[str | None, Option(metavar="FILE", help="PALM exchangeability blocks.")] = None
     id_column: Annotated[str | None, Option(metavar="NAME", help="The column of subject ids.")] = None
+    session_column: Annotated[str | None, Option(metavar="NAME", help="The column of visit labels.")] = None
     missing: Annotated[
         list[str] | None, Option(metavar="[COLUMN:]CODES", help="Codes for missing values, such as 777,999.")
     ] = None
@@ -92,12 +96,16 @@ class DesignOptions:
 
 @dataclass(frozen=True)
 class OptionalDesign(DesignOptions):
-    phenotypes: Annotated[str, Option(metavar="TABLE", help="A row per subject; optional with --baseline.")] = ""
+    phenotypes: Annotated[  # type: ignore[assignment]
+        list[str] | None, Option(metavar="TABLE", help="A row per subject; repeatable, and optional with --baseline.")
+    ] = None
     test: Annotated[list[str] | None, Option(metavar="COLUMN", help="The column to test; repeatable.")] = None  # type: ignore[assignment]
 
     def design(self) -> Any:
-        if self.phenotypes:
-            return DesignOptions.design(replace(self, test=self.test or []))
-        if any(vars(self).values()):
+        given = [self.phenotypes] if isinstance(self.phenotypes, str) else self.phenotypes
+        tables = [table for table in given or () if table]
+        if tables:
+            return DesignOptions.design(replace(self, phenotypes=tables, test=self.test or []))
+        if any(vars(replace(self, phenotypes=None)).values()):
             raise InputError("The design's options need a table. Give it with --phenotypes.")
         return None

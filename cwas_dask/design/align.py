@@ -10,8 +10,8 @@ import numpy as np
 from cwas_dask.design import blocks, repeated
 from cwas_dask.design.confounding import warn_of_confounding
 from cwas_dask.design.design import Design, Question, question_of
+from cwas_dask.design.joining.same_person import check_people_differ
 from cwas_dask.design.model import Model, Term, covariate_basis, independent, new_directions
-from cwas_dask.design.phenotypes.sessions import session_column
 from cwas_dask.design.sample import describe_sample, groups_of
 from cwas_dask.design.selection import FREE, LEFT_OUT, select
 from cwas_dask.errors import InputError, counted, listing, warn
@@ -34,7 +34,7 @@ def align(
     A costly one is looked up only if the design names it. It may have the attributes `excluded`, the subjects that
     ingest left out, and `apart`, if `subjects` are sessions. `labels` are columns that the model keeps as text.
     """
-    given, scans = question_of(design), from_scans or {}
+    given, scans = question_of(design), {} if from_scans is None else from_scans
     source, apart = given.table.name, getattr(scans, "apart", False)
     if needs_test and not given.tests:
         raise InputError(f"{source}: the design tests nothing. Name a column with --test.")
@@ -50,7 +50,9 @@ def align(
         return tuple(compress(chosen.rows, kept)), kept, {name: each.values[kept] for name, each in modelled.items()}
 
     used, kept, data = remaining()
-    within = apart and bool(used) and repeated.is_within(asked, data, used, session_column(given.table, True))
+    if apart:
+        repeated.check_visits_kept(chosen, used, reasons)
+    within = apart and bool(used) and repeated.is_within(asked, data, used, chosen.session_column)
     if within:
         person = repeated.people_of(used)[0]
         reasons |= dict.fromkeys(compress(used, np.bincount(person)[person] == 1), "the subject's only visit")
@@ -68,11 +70,17 @@ def align(
         _warn_of_lone_levels(name, values, source)
 
     person, people = repeated.people_of(used) if apart else (np.arange(len(used)), used)
+    firsts = np.unique(person, return_index=True)[1]
+    first_rows = [chosen.given_rows[used[first]] for first in firsts]
+    if "family" not in asked.grouping and not asked.palm:  # either lets the user keep a person's scans together
+        rows_of_people = dict(zip(people, first_rows, strict=True))
+        check_people_differ(given.table, chosen.id_column, given.session_column, rows_of_people)
     visits = Visits(person, within) if apart else None
     terms, added, basis, contrasts, phenotypes = _matrices(asked, data, len(used), visits, summary)
     record: dict[str, Any] = {
         "table": source,
         "id_column": chosen.id_column,
+        **chosen.joined_by,
         "test": next(iter(phenotypes)) if len(phenotypes) == 1 else list(phenotypes),
         "covariates": " + ".join(filter(None, [asked.covariates, *added])),
         "exchangeability": {"blocks": str(asked.palm[0])} if asked.palm else asked.grouping,
@@ -91,8 +99,7 @@ def align(
     )
     groups = {role: column.values[kept].tolist() for role, column in grouping.items()}
     groups = repeated.labels_by_subject(groups, used, source) if apart else groups
-    firsts = np.unique(person, return_index=True)[1]
-    tree = _tree(asked, groups, [chosen.given_rows[used[at]] for at in firsts])
+    tree = _tree(asked, groups, first_rows)
     for term in (term for term in asked.terms if term.levels and not within):
         # The null says nothing of the other levels, which may differ in noise as well as in mean.
         levels = data[term.factors[0]][firsts]

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from cwas_dask.design.blocks import read_palm
+from cwas_dask.design.joining.merge import merge_tables
+from cwas_dask.design.joining.same_person import PERSON_COLUMNS
 from cwas_dask.design.phenotypes.codes import Codes
 from cwas_dask.design.phenotypes.columns import read_quietly
 from cwas_dask.design.phenotypes.formula import Formula, parse_formula
@@ -20,7 +22,8 @@ from cwas_dask.display import facts_html
 from cwas_dask.errors import InputError, listing, warn
 from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.io.tabular.ids import ID_COLUMNS
-from cwas_dask.io.tabular.tables import Table, read_table
+from cwas_dask.io.tabular.table_sources import read_tables
+from cwas_dask.io.tabular.tables import Table
 
 FROM_SCANS = ("frames", "temporal_dof", "mean_fd", "coverage", "noise", "likeness")
 USUAL_MOTION = ("func_mean_fd", "fd_mean", "mean_framewise_displacement")  # ABIDE's, MRIQC's, and in full
@@ -42,6 +45,7 @@ class Question:
     palm: tuple[Location, np.ndarray] | None
     subset: Subset | None
     passed_over: dict[str, str]  # what a pattern matched or a file listed, and why it is not among the terms
+    session_column: str | None = None
 
     @property
     def tests(self) -> tuple[str, ...]:
@@ -61,8 +65,9 @@ class Design:
     Parameters
     ----------
     table
-        A CSV, TSV or xlsx file, or a DataFrame, with a row per subject, or per subject and ``session``. It is joined
-        to the cohort by id.
+        A CSV, TSV, xlsx, SPSS or Stata file, or a DataFrame, with a row per subject, or per subject and ``session``.
+        It is joined to the cohort by id. A list of tables, a glob or a BIDS dataset's folder gives several, which
+        are joined by id and session.
     test
         The column to test, or a list of them. Text is categorical; write ``"C(site)"`` for numbered levels.
         ``"group:age"`` is an interaction, whose main effects join the covariates, and ``"group: patient vs control"``
@@ -84,6 +89,8 @@ class Design:
         A PALM block file in place of those three, with a row for each row of the table.
     id_column
         The column of subject ids. By default ``participant_id``, or else the one that holds the cohort's.
+    session_column
+        The column that says which visit a row is. By default ``session``, ``session_id`` or another usual name.
     missing
         Codes that mean "missing", besides blanks, ``n/a`` and outlying values such as -9999: ``[777, 999]``,
         ``"777,999"``, or ``"sleep:-1,-3"`` for one column. Any other number that looks like a code is an error.
@@ -95,7 +102,7 @@ class Design:
 
     def __init__(
         self,
-        table: Pathlike | pd.DataFrame,
+        table: Pathlike | pd.DataFrame | Sequence[Pathlike | pd.DataFrame],
         *,
         test: Pathlike | Sequence[Pathlike] = (),
         joint: bool = False,
@@ -106,11 +113,22 @@ class Design:
         zygosity: str | None = None,
         blocks: Pathlike | None = None,
         id_column: str | None = None,
+        session_column: str | None = None,
         missing: str | float | Sequence[str | float] | None = None,
         real: str | float | Sequence[str | float] | None = None,
     ) -> None:
         typed = [test] if isinstance(test, str | os.PathLike) else list(test)
-        read = read_table(table, [*ID_COLUMNS, *map(str, typed), id_column or ""], lazy=True)
+        tables = read_tables(table, [*ID_COLUMNS, *map(str, typed), id_column or "", session_column or ""])
+        read = tables[0]
+        if len(tables) > 1:
+            if blocks:
+                raise InputError(
+                    f"{blocks}: a block file follows the rows of one table, and there are {len(tables)}. Join them "
+                    "into one, or use --strata, --family and --zygosity."
+                )
+            merged = merge_tables(tables, id_column, session_column)
+            read, id_column, session_column = merged.table, merged.id_column, merged.session_column
+        session_column = read.require(session_column) if session_column else None
         fields = instance_columns(read)
         others = [*FROM_SCANS, SESSION, *fields]
 
@@ -122,7 +140,7 @@ class Design:
         named = {"strata": strata, "family": family, "zygosity": zygosity}
         grouping = {role: read.require(name) for role, name in named.items() if name}
         ids = [read.require(id_column)] if id_column else _present(read, ID_COLUMNS)
-        in_use = {*ids, *formula.columns.values(), *grouping.values()}
+        in_use = {*ids, *filter(None, [session_column]), *formula.columns.values(), *grouping.values()}
         expanded, passed_over = expand_tests(typed, read, in_use)
         if passed_over:
             left = listing((f"{name!r} ({reason})" for name, reason in passed_over.items()), 5)
@@ -145,7 +163,7 @@ class Design:
         subset = None if where is None else Subset.parse(where, [*read.header, *others], column)
         used = [*in_use, *(name for term in terms for name in term.factors), *(subset.columns if subset else ())]
         used += [each for name in used for each in fields.get(name, {}).values()]
-        read.hold([*used, *_present(read, [*SESSION_COLUMNS, "mean_fd", *USUAL_MOTION])])
+        read.hold([*used, *_present(read, [*SESSION_COLUMNS, *PERSON_COLUMNS, "mean_fd", *USUAL_MOTION])])
         self._question = Question(
             table=read,
             terms=tuple(terms),
@@ -159,6 +177,7 @@ class Design:
             palm=(Location.of(blocks), read_palm(Location.of(blocks), len(read.lines))) if blocks else None,
             subset=subset,
             passed_over=passed_over,
+            session_column=session_column,
         )
 
     def __repr__(self) -> str:

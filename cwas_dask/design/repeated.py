@@ -1,4 +1,4 @@
-"""Repeated visits: whether a term lies between subjects or within them, and the model's rows (docs/designs.md)."""
+"""Repeated visits: whether a term lies between subjects or within them, and the model's rows (docs/visits.md)."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,10 @@ import pandas as pd
 
 from cwas_dask.design.blocks import Block
 from cwas_dask.design.design import Question
+from cwas_dask.design.joining.carry import FILL_MEND
 from cwas_dask.design.model import Term
+from cwas_dask.design.phenotypes.sessions import SESSION
+from cwas_dask.design.selection import LEFT_OUT, UNDECIDED, Selection
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.tabular.ids import split_unit
 from cwas_dask.numerics.statistics.visits import Visits
@@ -28,6 +31,38 @@ def people_of(units: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
 def varying(values: np.ndarray, person: np.ndarray) -> np.ndarray:
     """The subjects whose scans differ in `values`."""
     return np.unique(person[values != values[np.unique(person, return_index=True)[1]][person]])
+
+
+def check_visits_kept(chosen: Selection, used: Sequence[str], reasons: Mapping[str, str]) -> None:
+    """Losing every later visit must not turn a test of change into one between people.
+
+    `reasons` says why each of the units that are not `used` was dropped.
+    """
+    asked, visits = chosen.asked, chosen.candidates.visits
+    people = {split_unit(unit)[0] for unit in used}
+    lost = {why for unit, why in reasons.items() if why != LEFT_OUT and split_unit(unit)[0] in people}
+    in_subset = asked.subset.columns if asked.subset and UNDECIDED in lost else ()
+    once = [
+        name
+        for name in sorted(chosen.carried.given_once)
+        if name in in_subset or any(why.startswith(f"{name} is missing") for why in lost)
+    ]
+    if once:
+        cause = f"{listing(map(repr, once))} is given at only one visit of each subject, and it could vary. {FILL_MEND}"
+        if visits and visits.borrowed and asked.table.parts == 1:
+            cause += f" If every column does, remove {visits.column!r} from the table."
+    elif lost and visits and visits.unmatched:
+        cause = visits.unmatched
+    else:
+        return
+    of_change = [name for name in asked.tests if name in (SESSION, chosen.session_column, *chosen.carried.changing)]
+    if of_change and len(people) == len(used):
+        raise InputError(
+            f"{asked.table.name}: {of_change[0]!r} changes between visits, but no subject has two visits left to "
+            f"compare. {cause} To compare subjects at one visit, choose it with --where."
+        )
+    if once:
+        warn(f"{asked.table.name}: the other visits' scans are dropped, since {cause}")
 
 
 def is_within(asked: Question, data: Mapping[str, np.ndarray], units: Sequence[str], session: str | None) -> bool:
@@ -75,7 +110,11 @@ def described(visits: Visits, tested: Sequence[str], data: Mapping[str, np.ndarr
         if visits.within
         else "is constant within each subject, so it is tested between subjects, on their mean maps"
     )
-    logger.info(f"{listing(map(repr, tested), 3)} {how}: {counted(subjects, 'subject')}, {counted(scans, 'scan')}.")
+    sample = f"{counted(subjects, 'subject')}, {counted(scans, 'scan')}"
+    if tested:
+        logger.info(f"{listing(map(repr, tested), 3)} {how}: {sample}.")
+    else:
+        logger.info(f"Each subject's scans are averaged: {sample}.")
     changing = [name for name, values in data.items() if len(varying(values, visits.person))]
     return {"kind": "within subjects" if visits.within else "between subjects", "scans": scans, "changing": changing}
 

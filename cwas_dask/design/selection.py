@@ -8,16 +8,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cwas_dask.design.design import FROM_SCANS, USUAL_MOTION, Question
+from cwas_dask.design.joining.carry import Carried, carry
+from cwas_dask.design.joining.visit_order import visit_numbers
 from cwas_dask.design.phenotypes.columns import Column, read_columns, warn_of_idle_codes
-from cwas_dask.design.phenotypes.join import candidate_rows, one_row_each
+from cwas_dask.design.phenotypes.join import Candidates, candidate_rows, one_row_each
 from cwas_dask.design.phenotypes.sessions import SESSION, by_unit, instance_columns
-from cwas_dask.errors import InputError, counted
+from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.tabular.tables import Table
 from cwas_dask.io.tabular.text import fold
 
 logger = logging.getLogger("cwas_dask")
 
 LEFT_OUT = "outside the subset"
+UNDECIDED = "a value that --where needs is missing"
 FREE = ("mean_fd", "frames", "coverage")  # the cohort's measures that need no series read
 LIKE_A_SITE = re.compile(r"(site|centre|center|scanner)([ _.-]?(id|name|code))?(_l)?", re.IGNORECASE)
 _ONLY_WITH = {
@@ -38,6 +41,13 @@ class Selection:
     given_rows: dict[str, int]  # in the user's
     measures: dict[str, np.ndarray]  # the cohort's own, for these units
     absent: dict[str, str]  # the other units, and why
+    candidates: Candidates
+    carried: Carried  # its table is the user's
+    joined_by: dict[str, str]  # for the provenance: a sentence on the ids and, with sessions, one on the visits
+
+    @property
+    def session_column(self) -> str | None:
+        return self.candidates.visits.column if self.candidates.visits else None
 
     def columns(self, names: Sequence[str]) -> dict[str, Column]:
         """One error names the problems of them all, and of the grouping columns."""
@@ -82,9 +92,19 @@ def select(
 ) -> Selection:
     """`scans` is as for `align`, and `more` names columns that will be wanted besides the design's."""
     apart, table, place = getattr(scans, "apart", False), asked.table, {unit: at for at, unit in enumerate(units)}
-    id_column, candidates = candidate_rows(table, asked.id_column, units, apart)
-    pairs = [(unit, row) for unit in units for row in candidates.get(unit, ())]
-    absent = {unit: "not in the table" for unit in units if unit not in candidates}
+    candidates = candidate_rows(table, asked.id_column, units, apart, asked.session_column, asked.tests)
+    id_column, visits = candidates.id_column, candidates.visits
+    pairs = [(unit, row) for unit in units for row in candidates.rows.get(unit, ())]
+    absent = {unit: "not in the table" for unit in units if unit not in candidates.rows}
+    if asked.session_column and table.parts == 1 and not (visits and visits.column):
+        cause = "the ids name the sessions" if apart else "the store was not ingested with --sessions apart"
+        warn(f"{table.name}: --session-column is not used to join the rows, since {cause}.")
+
+    named = [*asked.tests, *asked.formula.columns.values()]
+    needed = [*named, *asked.grouping.values(), *more, *(asked.subset.columns if asked.subset else ())]
+    carried = _carried(asked, candidates, needed)
+    table, fixed = carried.table, carried.fixed | {id_column}
+    asked = replace(asked, table=table)
 
     def measures(names: Sequence[str], of: Sequence[str]) -> dict[str, np.ndarray]:
         wanted = [*FREE, *(name for name in names if name not in table.header)]
@@ -92,29 +112,73 @@ def select(
 
     if asked.subset:
         names = asked.subset.columns
-        own = by_unit(table, [id_column, *(name for name in names if apart or name in table.header)], pairs)
+        own = by_unit(
+            table, [id_column, *(name for name in names if apart or name in table.header)], pairs, visits, fixed
+        )
         truth = asked.subset.holds(_subset_columns(asked, own, measures(names, [unit for unit, _ in pairs])))
         for (unit, _), holds in zip(pairs, truth, strict=True):
-            absent.setdefault(unit, "a value that --where needs is missing" if holds else LEFT_OUT)
+            absent.setdefault(unit, UNDECIDED if holds else LEFT_OUT)
         pairs = [pair for pair, holds in zip(pairs, truth, strict=True) if holds == 1]
         absent = {unit: absent[unit] for unit in absent.keys() - dict(pairs).keys()}
         if not pairs:
             raise InputError(f"{table.name}: --where {asked.subset.text!r} leaves nobody to analyse. Widen it.")
         logger.info(f"--where keeps {len(dict(pairs)):,} of {counted(len(units), 'scan' if apart else 'subject')}.")
-    given = rows = one_row_each(table, id_column, pairs, apart)
-    named = [*asked.tests, *asked.formula.columns.values()]
-    if apart:
+    if table.parts > 1:
+        pairs = _without_repeats(table, needed, pairs)
+    given = rows = one_row_each(table, id_column, pairs, apart, asked.session_column)
+    borrowed = bool(visits and visits.borrowed.intersection(given))
+    notes = [visits.rule] if visits else []
+    if filled := carried.announce(set(given.values()), borrowed):
+        notes.append(f"a subject's one value of {listing(map(repr, filled), 5)} served the visits that lacked it")
+    if visits:
         motion = [name for name in table.header if fold(name) in ("mean_fd", *USUAL_MOTION)]
-        wanted = [
-            id_column,
-            *named,
-            *asked.grouping.values(),
-            *more,
-            *motion,
-            *filter(LIKE_A_SITE.fullmatch, table.header),
-        ]
-        asked, rows = replace(asked, table=by_unit(table, wanted, pairs)), {unit: at for at, unit in enumerate(given)}
-    return Selection(asked, id_column, rows, given, measures(named, list(rows)), absent)
+        unasked = [*motion, *filter(LIKE_A_SITE.fullmatch, table.header)]
+        wanted = [id_column, *named, *asked.grouping.values(), *more, *table.usable(unasked)]
+        table = by_unit(table, wanted, pairs, visits, fixed)
+        sessions = [name for name in named if name == visits.column or name not in asked.table.header]
+        sessions = [name for name in sessions if name in (SESSION, visits.column)]
+        excluded = [unit for unit in getattr(scans, "excluded", ()) if "_ses-" in unit]
+        if sessions and (numbers := visit_numbers(list(dict.fromkeys([*units, *excluded])), table.name)):
+            table = _with_visit_numbers(table, sessions, [numbers[unit] for unit in given])
+            notes.append("sessions are named by dates or exam numbers, so each subject's were numbered in order")
+        asked, rows = replace(asked, table=table), {unit: at for at, unit in enumerate(given)}
+    joined_by = {"ids_joined_by": candidates.rule}
+    if notes:
+        sentence = "; ".join(note.rstrip(".") for note in notes)
+        joined_by["visits_joined_by"] = f"{sentence[0].upper()}{sentence[1:]}."
+    return Selection(asked, id_column, rows, given, measures(named, list(rows)), absent, candidates, carried, joined_by)
+
+
+def _carried(asked: Question, candidates: Candidates, names: Sequence[str]) -> Carried:
+    """The table with each person's fixed values in all of their rows. Only a table of visits has any to fill."""
+    visits = candidates.visits
+    is_long = any(len(rows) > 1 for rows in candidates.people.values()) or bool(visits and visits.column)
+    keys = (candidates.id_column, visits.column if visits else None)
+    kinship = [name for role, name in asked.grouping.items() if role != "strata"]
+    names = [name for name in names if name not in keys] if is_long else []
+    return carry(asked.table, names, candidates.people, asked.codes, kinship)
+
+
+def _without_repeats(table: Table, names: Sequence[str], pairs: Sequence[tuple[str, int]]) -> list[tuple[str, int]]:
+    """Joining repeats a subject's row for each of their rows in another table, whose columns may not be in use."""
+    own = by_unit(table, [table.header[0], *(name for name in names if name in table.header)], pairs)
+    distinct: dict[tuple[str, ...], tuple[str, int]] = {}
+    for pair, cells in zip(pairs, own.rows, strict=True):
+        distinct.setdefault((pair[0], *cells), pair)
+    return list(distinct.values())
+
+
+def _with_visit_numbers(table: Table, columns: Sequence[str], numbers: Sequence[int]) -> Table:
+    """`table` has a row for each of `numbers`, which replace the labels in these columns."""
+    warn(
+        f"{table.name}: the sessions are named by dates or exam numbers, so {columns[0]!r} is the order of each "
+        "subject's scans: 1, 2 and so on. To test the time between them, give it as a column."
+    )
+    rows = [
+        [str(number) if name in columns else cell for name, cell in zip(table.header, row, strict=True)]
+        for row, number in zip(table.rows, numbers, strict=True)
+    ]
+    return replace(table, rows=rows)
 
 
 def _subset_columns(asked: Question, own: Table, measures: Mapping[str, np.ndarray]) -> dict[str, Column]:

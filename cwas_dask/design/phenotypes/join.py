@@ -1,22 +1,41 @@
 """Which row of a table is which subject of a cohort."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 
-from cwas_dask.design.phenotypes.sessions import rows_by_session, session_column
+from cwas_dask.design.phenotypes.sessions import VisitRows, find_session_column, rows_by_session
 from cwas_dask.errors import InputError, listing, raise_all
-from cwas_dask.io.tabular.ids import ID_COLUMNS, match_ids, split_unit
+from cwas_dask.io.tabular.ids import ID_COLUMNS, match_ids, plain, split_unit
 from cwas_dask.io.tabular.tables import Table
 
 _SEARCHED_IF_WIDE = 20  # the first columns of a large table, among which ids are looked for
 
 
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    id_column: str
+    rule: str  # a sentence on how the ids were matched
+    people: dict[str, list[int]]  # each subject's rows
+    visits: VisitRows | None  # each unit's, if sessions are apart
+
+    @property
+    def rows(self) -> dict[str, list[int]]:
+        return self.visits.rows if self.visits else self.people
+
+
 def candidate_rows(
-    table: Table, id_column: str | None, units: Sequence[str], apart: bool
-) -> tuple[str, dict[str, list[int]]]:
-    """The id column, and the rows that could be each unit's. If sessions are `apart`, a unit is one of a subject's."""
+    table: Table,
+    id_column: str | None,
+    units: Sequence[str],
+    apart: bool,
+    session_column: str | None = None,
+    tested: Collection[str] = (),
+) -> Candidates:
+    """The rows that could be each unit's. If sessions are `apart`, a unit is one of a subject's."""
     listed = id_column or table.find(ID_COLUMNS[0])
-    apart = apart and not (listed and set(units).intersection(table.cells(listed)))  # it may name the units themselves
+    names_units = apart and listed is not None and any("_ses-" in cell for cell in table.cells(listed))
+    apart = apart and not names_units
     subjects = list(dict.fromkeys(split_unit(unit)[0] for unit in units)) if apart else units
     column = id_column or _id_column(table, subjects)
     cells = table.cells(column)
@@ -30,16 +49,43 @@ def candidate_rows(
             f"{table.name}: no id in column {column!r} ({listing(cells, 3)}) is in the cohort "
             f"({listing(subjects, 3)}). Name the column of ids with --id-column."
         )
-    return column, rows_by_session(table, units, found) if apart else found
+    rule = _id_rule(table, column, found)
+    if names_units:
+        people = defaultdict(list)
+        for unit, rows in found.items():
+            people[split_unit(unit)[0]] += rows
+        visits = VisitRows(found, f"The ids in column {column!r} name each scan's subject and session.")
+        return Candidates(column, rule, dict(people), visits)
+    if apart:
+        return Candidates(column, rule, found, rows_by_session(table, units, found, column, session_column, tested))
+    return Candidates(column, rule, found, None)
 
 
-def one_row_each(table: Table, column: str, pairs: Sequence[tuple[str, int]], apart: bool) -> dict[str, int]:
+def _id_rule(table: Table, column: str, found: Mapping[str, list[int]]) -> str:
+    """The loosest comparison that any id needed."""
+    cells = table.cells(column)
+    pairs = [(subject, cells[row]) for subject, rows in found.items() for row in rows]
+    if all(subject == cell for subject, cell in pairs):
+        how = "exactly as they are spelled"
+    elif all(plain(subject) == plain(cell) for subject, cell in pairs):
+        how = "ignoring a sub- prefix, letter case and leading zeros"
+    else:
+        how = "ignoring a sub- prefix, letter case, leading zeros, separators and a study's or site's prefix or suffix"
+    of_tables = f" of {table.parts} joined tables" if table.parts > 1 else ""
+    return f"The cohort's ids were matched to column {column!r}{of_tables}, {how}."
+
+
+def one_row_each(
+    table: Table, column: str, pairs: Sequence[tuple[str, int]], apart: bool, session_column: str | None = None
+) -> dict[str, int]:
     """From pairs of a unit and a row that could be its own."""
     found, cells = defaultdict(list), table.cells(column)
     for unit, row in pairs:
         found[unit].append(row)
-    mend = "Keep one row per subject and session, with a session column." if apart else "Keep one row per subject."
-    if not apart and (sessions := session_column(table, len(found) < len(pairs))):
+    mend = "Keep one row per subject."
+    if apart:
+        mend = "Keep one row per subject and session, with a session column; --session-column names it."
+    elif sessions := session_column or find_session_column(table, len(found) < len(pairs)):
         mend += f" To take one visit's, add a --where on {sessions}; to model them all, ingest with --sessions apart."
     raise_all(
         [

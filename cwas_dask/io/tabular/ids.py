@@ -45,6 +45,19 @@ def _without_visit(text: str) -> str:
     return plain(visit[1] or visit[2]) if visit else text
 
 
+def person_and_visit(subject: str) -> tuple[str, str]:
+    """The two parts of an id that names a visit, such as sub-01_ses-2 or HCA6002236_V1_MR; or else the id and ""."""
+    for pattern in (
+        r"(.+?)[_/-]ses(?:sion)?[-_](.+)",
+        r"((?:sub-)?hc[ad][0-9]+)_?(v[0-9])(?:_?mr)?",
+        r"(.+)_(v[0-9]+)_mr",
+        r"(.+)_20227_([0-9])_[0-9]",
+    ):
+        if parts := re.fullmatch(pattern, subject, re.IGNORECASE):
+            return parts[1], parts[2]
+    return subject, ""
+
+
 def _separated(text: str) -> str:
     """002_s_0295 for 002-s-0295."""
     return re.sub(r"(?<=[^\W_])[\W_]+(?=[^\W_])", "_", text)

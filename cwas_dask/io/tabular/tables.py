@@ -1,4 +1,4 @@
-"""Tables from CSV, TSV, xlsx or a DataFrame, kept as text until a column is asked for."""
+"""Tables from CSV, TSV, xlsx, SPSS, Stata or a DataFrame, kept as text until a column is asked for."""
 
 import csv
 import io
@@ -6,13 +6,15 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Protocol, Self
 
 import pandas as pd
 
 from cwas_dask.errors import InputError, suggestion
 from cwas_dask.io.storage.location import Location, Pathlike, read_input, unreadable
+from cwas_dask.io.tabular.spss_stata import is_spss_or_stata, read_spss_or_stata
 from cwas_dask.io.tabular.text import cleaned, decode, fold, tidy
 from cwas_dask.io.tabular.wide import WideFile, lines_of, too_many_cells
 
@@ -23,6 +25,28 @@ LARGE = 2**23  # bytes, from which a text file may be read a few columns at a ti
 _HEAD = 2**21  # characters that show the form of such a file
 
 
+class LazyColumns(Protocol):
+    """Cells that are fetched a column at a time, by its position in the header."""
+
+    def cells(self, position: int) -> list[str]: ...
+
+    def load(self, positions: Iterable[int]) -> None: ...
+
+
+class LineOf(int):
+    """The number of a row in a table that was made from several files. It prints as its lines in those files."""
+
+    place: str
+
+    def __new__(cls, number: int, place: str = "") -> Self:
+        line = super().__new__(cls, number)
+        line.place = place
+        return line
+
+    def __str__(self) -> str:
+        return self.place
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     name: str
@@ -31,7 +55,14 @@ class Table:
     lines: list[int]
     decimal_comma: bool = False  # whether the table as a whole shows that it writes 1,5
     categorical: frozenset[str] = frozenset()  # columns that a DataFrame declared so
-    wide: WideFile | None = None  # the source of a large table's cells, of which `rows` then has only the first few
+    wide: LazyColumns | None = None  # the source of a large or joined table's cells; `rows` is then only a sample
+    value_codes: dict[str, list[str]] = field(default_factory=dict)  # the numbers behind SPSS's and Stata's labels
+    filled: dict[str, list[str]] = field(default_factory=dict)  # columns whose gaps were filled from other visits
+    parts: int = 1  # how many tables it was joined from
+    per_person: frozenset[str] = frozenset()  # the columns that came from those of them that have no sessions
+
+    def named(self, name: str) -> "Table":
+        return replace(self, name=name)
 
     @cached_property
     def _columns_by_key(self) -> list[dict[str, list[str]]]:
@@ -59,7 +90,20 @@ class Table:
             raise InputError(f"{self.name}: there is no column {name!r}. {mend}")
         return column
 
+    def usable(self, names: Iterable[str]) -> list[str]:
+        """The columns with these names, less any that would be an error to use. It is for those nobody asked for."""
+        found = []
+        for name in names:
+            with suppress(InputError):
+                if column := self.find(name):
+                    if self.parts > 1:
+                        self.cells(column)  # the tables may disagree on it
+                    found.append(column)
+        return list(dict.fromkeys(found))
+
     def cells(self, column: str) -> list[str]:
+        if column in self.filled:
+            return self.filled[column]
         position = self.header.index(column)
         return self.wide.cells(position) if self.wide else [row[position] for row in self.rows]
 
@@ -88,6 +132,10 @@ def read_table(
     if lazy and (table := _from_head(file, names)):
         return table
     data = read_input(file)
+    if is_spss_or_stata(data, file):
+        labelled = read_spss_or_stata(data, file)
+        codes = {tidy(str(name)): list(map(_cell, column)) for name, column in labelled.codes.items()}
+        return replace(_from_frame(labelled.values), name=str(file), value_codes=codes)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{file}: this is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
@@ -101,7 +149,7 @@ def read_table(
 def _from_head(file: Location, expected: set[str]) -> Table | None:
     """A large table by its first lines. None leaves the file, and whatever is wrong with it, to the usual reader."""
     with suppress(OSError, TypeError, InputError):  # a web server may give no size
-        if file.size() < LARGE:
+        if file.size() < LARGE or file.name.lower().endswith((".sav", ".zsav", ".dta")):
             return None
         lines, size, quotes = [], 0, 0
         for line in lines_of(file):

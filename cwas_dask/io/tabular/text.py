@@ -52,6 +52,11 @@ def tidy(cell: str) -> str:
     return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip()
 
 
+def is_blank(cell: str) -> bool:
+    """Whether a cell holds nothing, or one of the usual ways to say so."""
+    return cell.lower() in ("", "n/a", "na", "nan", "<na>", "#n/a", "null", ".")
+
+
 def fold(name: str) -> str:
     """The form in which two spellings of a name are compared."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

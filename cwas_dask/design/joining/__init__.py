@@ -1,0 +1,1 @@
+"""Several tables as one, and what a table says of a person across visits."""
