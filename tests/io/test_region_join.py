@@ -149,6 +149,43 @@ def test_each_run_records_its_join(tmp_path):
         assert "by the names in its column 'name'" in record["regions_joined_by"]
 
 
+@pytest.mark.slow
+def test_an_images_labels_find_their_rows(study, tmp_path):
+    labels = np.array([1, 1, 4, 4, 5, 6, 6], np.int16)[np.indices(study.mask.shape)[0]]
+    atlas = support.write_volume(tmp_path / "atlas.nii", labels)
+    (tmp_path / "names.txt").write_text("0 Background\n1 A\n2 B\n3 C\n4 D\n5 E\n6 F\n")
+    table = pd.DataFrame({"index": range(1, 7), "network": list("aaabba")})
+    for names in (None, tmp_path / "names.txt"):
+        result = cw.msnr(study.cohort, study.design, atlas=atlas, atlas_labels=names, communities=table, permutations=9)
+        assert result.source_community.values.tolist() == list("abba")
+        assert "labels in its column 'index'" in json.loads(result.attrs["provenance"])["regions_joined_by"]
+
+
+@pytest.mark.slow
+def test_a_store_knows_whether_its_files_numbered_the_regions(tmp_path):
+    design = cw.Design(support.phenotypes(8), test="score")
+    table = pd.DataFrame({"index": range(1, 7), "network": list("abbbcc")})
+    results = {}
+    for kind, header in (("bare", ""), ("numbered", "1 2 3 4")):
+        (tmp_path / kind).mkdir()
+        for subject, values in zip(support.ids(8), support.noise(8, 4), strict=True):
+            np.savetxt(tmp_path / kind / f"{subject}.txt", values, header=header, comments="")
+        cohort = cw.ingest(tmp_path / kind, tmp_path / f"{kind}.zarr", regions="columns", progress=False)
+        results[kind] = cw.mdmr(cohort, design, permutations=9)
+    with refused("6 rows for 4 regions that have no names"):
+        cw.correct(results["bare"], networks=table)
+    with pytest.warns(cw.CwasWarning, match="If they only count the columns"):
+        assert cw.correct(results["numbered"], networks=table).network_nodes.values.tolist() == [1, 3]
+
+
+def test_gordons_spreadsheet(tmp_path):
+    centroids = [" ".join(map(str, place)) for place in PLACES]
+    table = pd.DataFrame({"ParcelID": range(1, 5), "Hem": "L", "Centroid (MNI)": centroids, "Community": NETWORKS})
+    table.iloc[[1, 0, 3, 2]].to_excel(tmp_path / "Parcels.xlsx", index=False)
+    assert read_groups(tmp_path / "Parcels.xlsx", regions("1234"))[0] == NETWORKS
+    assert read_places(tmp_path / "Parcels.xlsx", regions("1234"))[0].tolist() == PLACES
+
+
 @pytest.fixture
 def count_regions(tmp_path):
     def run(arrays, regions=None):
