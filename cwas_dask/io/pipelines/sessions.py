@@ -91,7 +91,7 @@ def _with_sessions_from_paths(source: Location | str, runs: Sequence[Run]) -> li
 
     # A file named ses-1 can lie in both baseline/ and followup/.
     if split and split.is_certain:
-        labels_of_unit = defaultdict(dict)
+        labels_of_unit: dict[tuple[str, str | None], dict[str, Location]] = defaultdict(dict)
         for run, path in zip(found, paths, strict=True):
             if path in labels:
                 labels_of_unit[run.subject, run.session][labels[path]] = run.file
