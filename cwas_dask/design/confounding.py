@@ -9,6 +9,7 @@ from cwas_dask.design.association import Association, associations
 from cwas_dask.design.design import USUAL_MOTION, Question
 from cwas_dask.design.model import Model
 from cwas_dask.design.phenotypes.columns import Column, read_column
+from cwas_dask.design.phenotypes.terms import Tested, direction_of
 from cwas_dask.design.selection import LEFT_OUT
 from cwas_dask.errors import InputError, listing, warn
 from cwas_dask.io.tabular.ids import match_ids, split_unit
@@ -82,14 +83,25 @@ def dropping(
     matched = match_ids([*rows, *excluded], asked.table.cells(model.record["id_column"]))[0] if excluded else {}
     others = [matched[subject][0] for subject in excluded if len(matched.get(subject, ())) == 1]
 
-    def numbers(name: str) -> np.ndarray:
+    def cells(name: str) -> np.ndarray:
         if name in from_scans:
-            return np.append(from_scans[name], np.full(len(others), np.nan))[:, None]
+            return np.append(from_scans[name], np.full(len(others), np.nan))
         categorical = name in asked.categorical
         try:
-            return _as_numbers(table_column(asked, name, [*rows.values(), *others], categorical))
+            return table_column(asked, name, [*rows.values(), *others], categorical)
         except InputError:  # an excluded subject's cell is no reason to stop
-            return _as_numbers(table_column(asked, name, [*rows.values(), *[None] * len(others)], categorical))
+            return table_column(asked, name, [*rows.values(), *[None] * len(others)], categorical)
+
+    def numbers(name: str) -> np.ndarray:
+        return _as_numbers(cells(name))
+
+    def tested(term: Tested, factor: str) -> np.ndarray:
+        """A contrast has the sign of the model's, and leaves out the other levels."""
+        if not term.levels:
+            return numbers(factor)
+        values = cells(factor)
+        compared, reference = term.levels_in(values)
+        return np.select([values == compared, values == reference], [1.0, 0.0], np.nan)[:, None]
 
     dropped = np.array([subject not in used for subject in rows] + [True] * len(others), np.float64)
     # With visits, what changes between them tells nothing of a subject: it is dropped for having had only one.
@@ -97,7 +109,7 @@ def dropping(
     phenotypes = {
         name: np.hstack(columns)
         for name, terms in asked.families.items()
-        if (columns := [numbers(factor) for term in terms for factor in term.factors if factor not in changing])
+        if (columns := [tested(term, factor) for term in terms for factor in term.factors if factor not in changing])
     }
     if not phenotypes:
         return []
@@ -145,16 +157,22 @@ def label(association: Association, model: Model) -> str:
     return next(iter(contrasts)) if association.signed and len(contrasts) == 1 else association.phenotype
 
 
+def higher_in(association: Association, model: Model) -> str | None:
+    """For a phenotype of two levels, the one in which the measure is higher."""
+    direction = direction_of(model.record, association.phenotype)
+    return direction.higher(association.r) if direction and association.signed else None
+
+
 def p_text(p: float) -> str:
     return f"= {p:.2g}" if p >= 1e-12 else "< 1e-12"
 
 
 def _described(found: Sequence[Association], model: Model) -> str:
     marked = sorted((each for each in found if each.marked), key=lambda each: each.p)
-    return listing(
-        (
-            f"{label(each, model)!r} ({'r' if each.signed else 'R'} = {each.r:.2f}, p {p_text(each.p)})"
-            for each in marked
-        ),
-        3,
-    )
+    texts = []
+    for association in marked:
+        size = f"{'r' if association.signed else 'R'} = {association.r:.2f}, p {p_text(association.p)}"
+        if level := higher_in(association, model):
+            size += f"; higher in {level}"
+        texts.append(f"{label(association, model)!r} ({size})")
+    return listing(texts, 3)

@@ -74,7 +74,7 @@ def groups_of(
         factor, values = term.factors[0], data[term.factors[0]]
         levels = None if others or term.factors[1:] else _levels(_as_spelled(chosen, kept, factor, values), person)
         if levels is not None:
-            shown = np.isin(values, term.levels) if term.levels else True
+            shown = np.isin(values, term.levels_in(values)) if term.levels else True
             groups[name] = np.where(shown & (levels != RARE), levels, "")
     return groups
 

@@ -20,6 +20,7 @@ from cwas_dask.io.images.nifti import volume_bytes
 from cwas_dask.io.images.node_maps import grid_of
 from cwas_dask.io.images.surfaces import gifti_bytes
 from cwas_dask.report.derivative import MASK, TABLE, Derivative, Map
+from cwas_dask.report.tables.directions import with_directions
 from cwas_dask.space.space import Space
 
 _OUTER = ("phenotype", "contrast", "resolution")
@@ -44,7 +45,7 @@ def plain_files(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
 def _plain_files(result: xr.Dataset, maps: list[Map], labels: np.ndarray | None) -> Iterator[tuple[str, bytes]]:
     yield from _named(maps)
     for name, make in tables_of(result, labels).items():
-        yield f"{name}.tsv", tsv_bytes(make(result))
+        yield f"{name}.tsv", tsv_bytes(with_directions(name, make(result), result))
 
 
 def _named(maps: Iterable[Map]) -> Iterator[tuple[str, bytes]]:

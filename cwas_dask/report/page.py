@@ -74,6 +74,7 @@ def _page(folder: Location, result: xr.Dataset, saved: dict[str, Any], figures: 
         tables=list(result_tables(folder, result)),
         sample=study_tables.sample_table(record),
         design=study_tables.design_table(record),
+        reading=study_tables.reading_table(record),
         quality=study_tables.quality_table(record),
         inference=study_tables.inference_table(result, record),
         dropped=_dropped(record) if "subjects_dropped" in record else None,

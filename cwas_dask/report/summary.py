@@ -18,6 +18,7 @@ from cwas_dask.engine.named_tasks import unboxed
 from cwas_dask.engine.results import node_noun, open_result, provenance_of
 from cwas_dask.errors import InputError, counted, listing
 from cwas_dask.io.storage.location import Pathlike
+from cwas_dask.report.tables.directions import direction_lines
 
 _REFERENCES = {
     "Benjamini and Hochberg, 1995": "Controlling the false discovery rate: a practical and powerful approach to "
@@ -59,7 +60,8 @@ def summary(result: xr.Dataset | Pathlike) -> Summary:
         raise InputError("This selection has lost the dimension node. Select with a list, as in isel(node=[0]).")
     opened = unboxed(opened.drop_dims("draw", errors="ignore").compute())
     first, *rest = kind_of(opened).findings(opened)
-    return Summary(_title(opened), [Verdict(first), *rest, *network_findings(opened), *_untested(opened)])
+    details = [*rest, *network_findings(opened), *direction_lines(opened), *_untested(opened)]
+    return Summary(_title(opened), [Verdict(first), *details])
 
 
 def _title(result: xr.Dataset) -> str:

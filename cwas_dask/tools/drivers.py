@@ -13,6 +13,7 @@ from cwas_dask.analysis.nodes.findings import NodeFinding, node_findings
 from cwas_dask.analysis.study import Study
 from cwas_dask.design.inference import design_obstacle
 from cwas_dask.design.model import Model
+from cwas_dask.design.phenotypes.terms import Direction, direction_of, tested_terms
 from cwas_dask.design.sample import in_order
 from cwas_dask.engine.results import node_coordinates, provenance_of, result_attributes, slices_of
 from cwas_dask.engine.tiles import Scope
@@ -109,6 +110,16 @@ def _points(inputs: _Inputs, name: str, contrast: str, values: np.ndarray) -> tu
     }
 
 
+def _higher_in(model: Model, phenotype: str, contrast: str, effect: float) -> str | None:
+    """Of the two levels that a contrast compares, the one with the higher connectivity."""
+    direction = direction_of(model.record, phenotype)
+    term = tested_terms(model.record).get(phenotype, {})
+    for level in term.get("levels", ()) if direction is None else ():
+        if contrast == f"{phenotype}: {level} vs {term['reference']}":
+            direction = Direction.of(term | {"compared": level})
+    return direction.higher(effect) if direction else None
+
+
 def describe_drivers(result: xr.Dataset, scheduler: Any = None) -> xr.Dataset | None:
     """For a computed result that has findings. It reads the cohort once, and then a few nodes again.
 
@@ -158,6 +169,8 @@ def describe_drivers(result: xr.Dataset, scheduler: Any = None) -> xr.Dataset | 
         own, more = _points(inputs, facts["phenotype"], facts["contrast"], values)
         points.append(own)
         facts |= more
+        if level := _higher_in(inputs.model, facts["phenotype"], facts["contrast"], facts["effect"]):
+            facts["higher_in"] = level
     variables = {name: (("finding", "node"), np.array(each)) for name, each in maps.items()}
     record = {"note": DESCRIPTIVE, "cohort": provenance_of(result)["cohort"]}
     attrs = result_attributes("follow-up", space, key, record) | {"note": DESCRIPTIVE, "findings": json.dumps(findings)}

@@ -8,6 +8,8 @@ import pytest
 
 import cwas_dask as cw
 from cwas_dask.design.align import align
+from cwas_dask.design.phenotypes.codes import suspects
+from cwas_dask.errors import collecting_warnings
 from tests import support
 from tests.support import refused
 
@@ -114,3 +116,58 @@ def test_a_code_that_matches_nothing_is_reported():
         assert len(used({"x": column(HOURS, 999)}, missing=["999,888,NA", "age:999"])) == 23
     with refused("both missing and real"):
         used({"x": column(HOURS)}, missing=-1, real=-1)
+
+
+@pytest.mark.parametrize(
+    ("values", "code", "odd"),
+    [
+        (BRACKETS, 999, 5000),
+        (BRACKETS, -1, -44),
+        (range(20, 80, 3), -1, -14),
+        (range(20, 60, 2), 999, 700),
+        (range(20, 60, 2), 777, -2500),
+    ],
+)
+def test_an_odd_value_does_not_hide_a_code(values, code, odd):
+    with pytest.warns(cw.CwasWarning, match=f"used with {odd} as real"), refused(f"holds {code} (line"):
+        used({"x": column(values, code, odd)})
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        (BRACKETS, [1000] * 3),
+        (range(20, 60, 2), [-100]),
+        (range(20, 60, 2), [1234]),
+        (range(80, 130, 3), [0]),
+        (range(1, 6), [9, 9]),
+        (YES_NO, [9]),
+    ],
+)
+def test_a_code_on_no_list_is_used_with_a_warning_and_either_advice_works(values, codes):
+    columns = {"x": column(values, *codes)}
+    with pytest.warns(cw.CwasWarning, match=f"--missing=x:{codes[0]} or --real=x:{codes[0]}"):
+        assert len(used(columns)) == 24
+    assert len(used(columns, real=f"x:{codes[0]}")) == 24
+    assert len(used(columns, missing=f"x:{codes[0]}")) == 24 - len(codes)
+
+
+def test_a_result_does_not_quote_an_outlier():
+    with collecting_warnings() as shared, pytest.warns(cw.CwasWarning, match="1234"):
+        used({"x": column(range(20, 60, 2), 1234)})
+    assert "'x'" in shared[0]
+    assert "1234" not in shared[0]
+
+
+def test_skewed_columns_are_seldom_doubted():
+    rng, size = np.random.default_rng(0), (50, 100)
+    bimodal = np.where(rng.random(size) < 0.8, rng.normal(22, 2, size), rng.normal(85, 8, size))
+    columns = np.vstack([rng.lognormal(2, 1.5, size), rng.negative_binomial(0.5, 0.1, size), bimodal]).round()
+    likely, possible = zip(*(suspects(values, among_words=False) for values in columns), strict=True)
+    assert not any(likely)
+    assert sum(map(bool, possible)) <= 3
+
+
+def test_a_usual_code_that_ends_a_long_tail_is_not_refused():
+    with pytest.warns(cw.CwasWarning, match="--real=x:99"):
+        assert len(used({"x": column([0, 1, 1, 2, 2, 3, 3, 5, 8, 14, 40], 99)})) == 24

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cwas_dask.design.phenotypes.terms import Direction, direction_of
 from cwas_dask.engine.results import provenance_of, slices_of, space_of
 
 _OUTER = ("phenotype", "resolution", "term")
@@ -17,6 +18,11 @@ def parcel_names(result: xr.Dataset) -> np.ndarray:
     """At one resolution."""
     names = np.array((result.parcel_name if "parcel_name" in result else result.source).values.tolist(), object)
     return names[names != ""]
+
+
+def direction_in(one: xr.Dataset) -> Direction | None:
+    """The two levels that one phenotype's result compares, if it does."""
+    return direction_of(provenance_of(one), one.phenotype.item() if "phenotype" in one.coords else None)
 
 
 def _pairs(result: xr.Dataset, dims: Sequence[str]) -> pd.DataFrame:

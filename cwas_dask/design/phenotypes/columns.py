@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from cwas_dask.design.phenotypes.codes import SURE, Codes, flag, for_column, is_code, suspects
+from cwas_dask.design.phenotypes.levels import Spelling, is_named_like_a_label, read_spelling, warn_of_spellings
 from cwas_dask.errors import InputError, listing, raise_all, warn
 from cwas_dask.io.tabular.tables import Table
 from cwas_dask.io.tabular.text import fold
@@ -23,6 +24,7 @@ class Column:
 
     values: np.ndarray
     missing: dict[int, str]
+    spelling: Spelling = field(default_factory=Spelling)
 
     @property
     def categorical(self) -> bool:
@@ -51,11 +53,21 @@ def read_columns(
     for name, kept in ((reading.name, reading.kept) for reading in readings.values() if reading.kept):
         warn(
             f"{table.name}: column {name!r} is used with {listing(kept)} as real, though some studies write that for a "
-            f"missing value. Pass {flag('missing', kept, name)} or {flag('real', kept, name)} to say which it is."
+            f"missing value. Pass {flag('missing', kept, name)} or {flag('real', kept, name)} to say which it is.",
+            None if all(is_code(float(number)) for number in kept) else _unquoted(table, name),
         )
+    warn_of_spellings(table.name, {reading.name: reading.column.spelling for reading in readings.values()})
     problems = [problem for reading in readings.values() for problem in reading.problems]
     raise_all(problems + _undeclared(table, list(readings.values())))
     return {each: reading.column for each, reading in readings.items()}
+
+
+def _unquoted(table: Table, name: str) -> str:
+    """The warning for results and reports, where an odd number could be one subject's real value."""
+    return (
+        f"{table.name}: column {name!r} is used with a number as real that lies far from the others, though some "
+        "studies write that for a missing value. Pass --missing or --real to say which it is."
+    )
 
 
 def read_quietly(table: Table, name: str, rows: Sequence[int], categorical: bool, codes: Codes) -> tuple[Column, bool]:
@@ -64,6 +76,8 @@ def read_quietly(table: Table, name: str, rows: Sequence[int], categorical: bool
     if reading.suspect:
         found = listing(f"{code:.15g}" for code in sorted(reading.suspect))
         raise InputError(f"suspect codes for missing values ({found}); settle them with --missing or --real")
+    if reading.column.spelling.words_and_numbers:
+        raise InputError("its levels are written both as words and as numbers; write them in one way")
     if reading.problems:
         raise InputError("a cell cannot be read as a number like the others; mend it, or declare it with --missing")
     return reading.column, bool(reading.kept)
@@ -108,11 +122,13 @@ def _read(table: Table, name: str, categorical: bool, rows: Sequence[int], codes
 
     # Declared codes stay in as evidence, so that declaring one of several leaves the rest as suspect.
     evidence = real | np.isin(numbers, [number for number in set(numbers[declared]) if is_code(number)])
-    likely, possible = suspects(numbers[evidence], among_words=worded)
+    likely, possible = suspects(
+        numbers[evidence], among_words=worded, are_labels=categorical or is_named_like_a_label(name)
+    )
     coded = real & ~vouched & (np.isin(numbers, list(likely)) | (sure & categorical))
     if codes.all_real:
         possible, coded = possible | set(numbers[coded]), np.zeros_like(coded)
-    kept = [f"{number:g}" for number in sorted(possible.intersection(numbers[real & ~vouched]))]
+    kept = [f"{number:.15g}" for number in sorted(possible.intersection(numbers[real & ~vouched]))]
     blank |= coded & sure
     suspect = {float(numbers[at]): table.lines[rows[at]] for at in np.flatnonzero(coded & ~sure)[::-1]}
     if categorical:
@@ -121,8 +137,12 @@ def _read(table: Table, name: str, categorical: bool, rows: Sequence[int], codes
             f"{number:.15g}" if is_real else cell.rstrip(".")
             for cell, number, is_real in zip(cells, numbers, real, strict=True)
         ]
-        column = Column(np.array(levels, object), {int(at): raw[at] for at in np.flatnonzero(blank)})
-        return _Reading(name, column, numbers, [], suspect, kept)
+        spelling = read_spelling({levels[position] for position in np.flatnonzero(~blank & ~coded)})
+        renamed = spelling.renamed
+        values = np.array([renamed.get(level, level) for level in levels], object)
+        column = Column(values, {int(at): raw[at] for at in np.flatnonzero(blank)}, spelling)
+        mixed = [_words_and_numbers(table, name, values[~blank])] if spelling.words_and_numbers else []
+        return _Reading(name, column, numbers, mixed, suspect, kept)
 
     def problem(at: int, cause: str) -> str:
         return f"{table.name}, line {table.lines[rows[at]]}: column {name!r} holds {raw[at]!r}, {cause}"
@@ -141,6 +161,15 @@ def _read(table: Table, name: str, categorical: bool, rows: Sequence[int], codes
     real &= ~blank
     column = Column(np.where(real, numbers, np.nan), {int(at): raw[at] for at in np.flatnonzero(~real)})
     return _Reading(name, column, numbers, problems, suspect, kept)
+
+
+def _words_and_numbers(table: Table, name: str, levels: np.ndarray) -> str:
+    numbers = sorted({level for level in levels if level.isdigit()})
+    return (
+        f"{table.name}: column {name!r} has its levels both as words and as numbers "
+        f"({listing(sorted(set(levels)))}), and nothing tells which number is which word. Write them in one way in "
+        f"the table, or pass {flag('missing', numbers, name)} if the numbers mean missing."
+    )
 
 
 def _undeclared(table: Table, readings: Sequence[_Reading]) -> list[str]:

@@ -31,6 +31,18 @@ class Formula:
     text: str  # with placeholders
     columns: dict[str, str]  # placeholder to column
     categorical: frozenset[str]  # columns written as C(column)
+    untransformed: tuple[str, ...] = ()  # columns written outside any function
+
+    def factors(self) -> list[list[tuple[str, str | None]]]:
+        """For each term, its factors: each one's text, and its column unless it is a transformation."""
+        import formulaic
+
+        def factor(text: str) -> tuple[str, str | None]:
+            plain = re.fullmatch(r"(?:[CI]\()?\s*(v[0-9]+)\s*\)?", text)
+            return self._restore(text), self.columns[plain[1]] if plain else None
+
+        terms = [term for term in formulaic.SimpleFormula.from_spec(self.text) if str(term) != "1"]
+        return [[factor(str(part)) for part in term.factors] for term in terms]
 
     def terms(self, data: Mapping[str, np.ndarray], rows: int) -> list[tuple[str, np.ndarray]]:
         """Each term's name and matrix (subject, column), without the intercept."""
@@ -45,6 +57,8 @@ class Formula:
         for placeholder, column in self.columns.items():
             values = data[column]
             is_text = values.dtype == object
+            if is_text:
+                self._refuse_arithmetic_on_levels(placeholder, len(set(values)))
             frame[placeholder] = pd.Categorical(pd.factorize(values, sort=True)[0]) if is_text else values
         try:
             with np.errstate(all="ignore"):
@@ -55,6 +69,17 @@ class Formula:
         values = matrix.to_numpy(dtype=np.float64)
         slices = matrix.model_spec.term_slices.items()
         return [(self._restore(str(term)), values[:, span]) for term, span in slices if str(term) != "1"]
+
+    def _refuse_arithmetic_on_levels(self, placeholder: str, levels: int) -> None:
+        """These functions would number the levels by the alphabet. That is harmless if each keeps its own mean."""
+        for call in re.finditer(rf"(center|scale|poly|bs|cr)\( {placeholder}\b([^()]*)", self.text):
+            is_saturated = call[1] == "poly" and re.findall("[0-9]+", call[2]) == [str(levels - 1)]
+            if levels > 2 and not is_saturated:
+                column = self.columns[placeholder]
+                raise InputError(
+                    f"The covariates take {call[1]}() of {column!r}, which holds levels and not numbers. Write "
+                    f"C({column}), or give its levels as numbers in the table."
+                )
 
     def check_size(self, levels: Mapping[str, int]) -> None:
         """Refuse what would take formulaic for ever. `levels` counts those of the categorical columns."""
@@ -108,6 +133,7 @@ def parse_formula(text: str, names: Sequence[str], resolve: Callable[[str], str]
     """Parse `text` over the columns `names`. `resolve` gives the column for a name as typed, or raises."""
     placeholders: dict[str, str] = {}
     pieces: list[str] = []
+    untransformed: list[str] = []
     calls: list[bool] = []  # for each open bracket, whether a function opened it
     rest = text.strip().removeprefix("~").strip()
     while rest:
@@ -124,12 +150,14 @@ def parse_formula(text: str, names: Sequence[str], resolve: Callable[[str], str]
                 raise _refused(text, f"call {bare}(), which is none of {', '.join(_FUNCTIONS)}")
             column = resolve(next(filter(None, quoted.groups())) if quoted else bare.strip())
             pieces.append(placeholders.setdefault(column, f"v{len(placeholders)}"))
+            if not any(calls):
+                untransformed.append(column)
             length = quoted.end() if quoted else len(bare)
         rest = rest[length:].lstrip()
     safe = " ".join(pieces) or "1"
     columns = {placeholder: column for column, placeholder in placeholders.items()}
     categorical = frozenset(columns[name] for name in re.findall(r"C\( (v[0-9]+) \)", safe))
-    formula = Formula(safe, columns, categorical)
+    formula = Formula(safe, columns, categorical, tuple(dict.fromkeys(untransformed)))
     formula.check_size({})
     return formula
 

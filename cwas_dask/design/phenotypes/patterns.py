@@ -11,12 +11,28 @@ from cwas_dask.io.storage.location import Location, Pathlike, read_input
 from cwas_dask.io.tabular.tables import Table
 from cwas_dask.io.tabular.text import decode, fold, tidy
 
+_NOT_IN_TABLES = ("session", "frames", "temporal_dof", "mean_fd", "coverage", "noise", "likeness")
+
 
 def _matches(text: str, table: Table) -> list[str]:
     """The columns that a pattern matches. Letter case is ignored if none matches otherwise."""
     names = [name for name in dict.fromkeys(table.header) if name]
     exact = [name for name in names if fnmatchcase(name, text)]
     return exact or [name for name in names if fnmatchcase(fold(name), fold(text))]
+
+
+def _refuse_a_product(text: str, table: Table) -> None:
+    """In a formula, a*b crosses two columns. As a pattern it would match some third column, such as a_b."""
+    if "*" not in text:
+        return
+    columns = {fold(name) for name in table.header if name}.union(_NOT_IN_TABLES)
+    factors = [factor.strip() for factor in re.split(r"[*:]", text)]
+    if all(fold(re.sub(r"^C\((.+)\)$", r"\1", factor).strip("`")) in columns for factor in factors):
+        raise InputError(
+            f"{table.name}: {text!r} could be an interaction, or a pattern in which * stands for any characters. "
+            f'Write an interaction as "a:b", here "{":".join(factors)}"; its main effects join the covariates. To test '
+            "the columns that the pattern matches, name them."
+        )
 
 
 def _file(given: Pathlike, table: Table) -> Location | None:
@@ -57,6 +73,8 @@ def expand_tests(typed: Sequence[Pathlike], table: Table, in_use: Collection[str
         if not listed and (known or not re.search(r"[*?[]", bare)):
             tests.append(text)
             continue
+        if not known:
+            _refuse_a_product(text, table)
         names = [known] if known else _matches(bare, table)
         if not names and not listed:
             if ":" in bare:  # a term, whose columns have such characters in their names

@@ -11,6 +11,7 @@ import numpy as np
 
 from cwas_dask.design.phenotypes.columns import Column
 from cwas_dask.design.phenotypes.formula import leading_name
+from cwas_dask.design.phenotypes.levels import find_level
 from cwas_dask.errors import InputError, suggestion
 from cwas_dask.io.tabular.text import fold
 
@@ -102,6 +103,8 @@ class Subset:
             else columns[self.columns[int(side.id[1:])]].values  # type: ignore[attr-defined]
             for side in sides
         )
+        if own.categorical and len(names) > 1:  # one column may say m where the other says male
+            others = [other if isinstance(other, str) else _respelled(other, own) for other in others]
         if type(op) in _COMPARE:
             truth = _COMPARE[type(op)](first, others[0])
         else:
@@ -118,9 +121,20 @@ class Subset:
                 raise _refused(self.text, f"compares {name!r}, which holds numbers, with {value!r}") from None
         spelled = fold(str(value)).rstrip(".")
         level = f"{float(spelled):.15g}" if re.fullmatch(r"-?\d+\.?\d*", spelled) else spelled
+        level = find_level(level, _levels(column))
         if level not in (levels := sorted(set(column.values) - {""})):  # a typo would leave everyone in, or out
             raise InputError(f"--where {self.text!r}: no row's {name} is {value!r}. {suggestion(level, levels)}")
         return level
+
+
+def _levels(column: Column) -> set[str]:
+    return set(np.delete(column.values, list(column.missing)))
+
+
+def _respelled(values: np.ndarray, like: Column) -> np.ndarray:
+    levels = _levels(like)
+    spellings = {value: find_level(value, levels) for value in set(values)}
+    return np.array([spellings[value] for value in values], object)
 
 
 def _refused(text: str, cause: str) -> InputError:

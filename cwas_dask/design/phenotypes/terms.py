@@ -5,15 +5,21 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
+from cwas_dask.design.phenotypes.levels import find_level
 from cwas_dask.errors import InputError, suggestion
 from cwas_dask.io.tabular.tables import Table
 from cwas_dask.io.tabular.text import fold
 
 Data = Mapping[str, np.ndarray]
 _MOST_FACTORS = 3
+
+# The words of the provenance's `terms`.
+TESTED = "tested"
+NUMBER, LEVELS, INTERACTION, TRANSFORMATION, MEASURE = "number", "levels", "interaction", "transformation", "measure"
 
 
 @dataclass(frozen=True)
@@ -25,14 +31,21 @@ class Tested:
     def name(self) -> str:
         return ":".join(self.factors) + (f": {' vs '.join(self.levels)}" if self.levels else "")
 
+    def levels_in(self, values: np.ndarray) -> tuple[str, ...]:
+        """`levels`, as they are spelled among these values of the factor."""
+        return tuple(find_level(level, set(values.tolist()) - {None}) for level in self.levels)
+
     def columns(self, data: Data, source: str) -> dict[str, np.ndarray]:
         """Each under the label that says what a positive effect means."""
         if not self.levels:
             return reduce(_crossed, (_contrasts(name, data[name]) for name in self.factors))
         (name,) = self.factors
-        for level in set(self.levels).difference(known := sorted(set(data[name]))):
+        levels = self.levels_in(data[name])
+        for level in set(levels).difference(known := sorted(set(data[name]))):
             raise InputError(f"{source}: no subject analysed has {name} {level!r}. {suggestion(level, known)}")
-        return {self.name: (data[name] == self.levels[0]).astype(np.float64)}
+        if levels[0] == levels[1]:
+            raise InputError(f"{source}: {self.name!r} names one level twice. Compare two different levels.")
+        return {self.name: (data[name] == levels[0]).astype(np.float64)}
 
     def nuisance(self, data: Data, source: str, beside: Sequence["Tested"]) -> Iterator[tuple[str, np.ndarray]]:
         """What the covariates must span: an interaction's lower terms not tested `beside` it, or the other levels."""
@@ -40,8 +53,53 @@ class Tested:
             for some in itertools.combinations(self.factors, size):
                 if not any(set(some) == set(other.factors) for other in beside):
                     yield ":".join(some), np.column_stack(list(Tested(some).columns(data, source).values()))
-        for level in sorted(set(data[self.factors[0]]) - set(self.levels)) if self.levels else ():
-            yield f"{self.factors[0]}[{level}]", (data[self.factors[0]] == level).astype(np.float64)[:, None]
+        if self.levels:
+            values = data[self.factors[0]]
+            for level in sorted(set(values) - set(self.levels_in(values))):
+                yield f"{self.factors[0]}[{level}]", (values == level).astype(np.float64)[:, None]
+
+
+@dataclass(frozen=True)
+class Direction:
+    """The two levels of a tested term. A positive effect is higher in `compared` than in `reference`."""
+
+    compared: str
+    reference: str
+
+    @classmethod
+    def of(cls, term: Mapping[str, Any]) -> "Direction | None":
+        """From an entry of the provenance's `terms`. A level that is a number is given with its column's name."""
+        if "compared" not in term:
+            return None
+        column = term["name"].partition(": ")[0] if " vs " in term["name"] else term["name"]
+        levels = (term["compared"], term["reference"])
+        return cls(*(level if re.search(r"[^\W\d_]", level) else f"{column} = {level}" for level in levels))
+
+    def higher(self, effect: float) -> str | None:
+        """The level that is higher, given a signed statistic. None if that is 0 or NaN."""
+        if effect > 0:
+            return self.compared
+        return self.reference if effect < 0 else None
+
+    def tally(self, positive: int, negative: int) -> str:
+        """Which level is higher in some findings, from the numbers with each sign."""
+        if positive and negative:
+            return f"{positive:,} higher in {self.compared}, {negative:,} in {self.reference}"
+        return f"higher in {self.compared if positive else self.reference}"
+
+
+def tested_terms(record: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Those of a model's record or a provenance, by name. Results of earlier releases have none."""
+    return {term["name"]: term for term in record.get("terms", ()) if term["role"] == TESTED}
+
+
+def direction_of(record: Mapping[str, Any], phenotype: str | None = None) -> Direction | None:
+    """None unless the phenotype compares two levels. It need not be named if the record has only one."""
+    name = phenotype or record.get("test")
+    if isinstance(name, list) and len(name) == 1:
+        (name,) = name
+    term = tested_terms(record).get(name) if isinstance(name, str) else None
+    return Direction.of(term) if term else None
 
 
 def _contrasts(name: str, values: np.ndarray) -> dict[str, np.ndarray]:

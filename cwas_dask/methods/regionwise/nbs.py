@@ -19,7 +19,7 @@ from cwas_dask.analysis.edges.edge_tests import (
 )
 from cwas_dask.analysis.edges.linear_method import Arrays, LinearMethod
 from cwas_dask.analysis.edges.region_method import EDGE, EdgeStudy
-from cwas_dask.analysis.edges.region_tables import edge_table, subnetwork_table
+from cwas_dask.analysis.edges.region_tables import direction_in, edge_table, subnetwork_table
 from cwas_dask.analysis.result_kind import LEVEL, NOTHING, Chart, Pictures, Tables
 from cwas_dask.analysis.site_effects import MOST_FINDINGS, site_tables
 from cwas_dask.design.draws import Drawn, Draws
@@ -229,10 +229,14 @@ class Nbs(LinearMethod):
                 f"the best subnetwork has p = {table.p_fwe.min():.3g}" if len(table) else "no edge passes the threshold"
             )
             return [f"{NOTHING}: {best}."]
-        rows = [
-            f"  {row.cluster}: {counted(row.edges, 'edge')} among {row.regions} regions, p {sign} {row.p_fwe:.3g}"
-            for row in found.itertuples()
-        ]
+        direction, rows = direction_in(one) if "t" in one else None, []
+        for row in found.itertuples():
+            line = (
+                f"  {row.cluster}: {counted(row.edges, 'edge')} among {row.regions} regions, p {sign} {row.p_fwe:.3g}"
+            )
+            if direction:
+                line += f"; {direction.tally(row.positive_edges, row.edges - row.positive_edges)}"
+            rows.append(line)
         return [head, *rows]
 
     @classmethod

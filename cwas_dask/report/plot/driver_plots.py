@@ -67,7 +67,8 @@ def subjects(driver: Driver) -> Figure:
     change = ", less the subject's mean" * maps.attrs["within"]
     axes.set_ylabel(f"adjusted {maps.attrs['measure']}{change}")
     name = text(facts["finding"], 24)
-    axes.set_title(f"{name[0].upper()}{name[1:]}: {_size_text(facts)}; descriptive", fontsize=10)
+    higher = f"\nhigher in {text(facts['higher_in'], 36)}" if "higher_in" in facts else ""
+    axes.set_title(f"{name[0].upper()}{name[1:]}: {_size_text(facts)}; descriptive{higher}", fontsize=10)
     return figure
 
 

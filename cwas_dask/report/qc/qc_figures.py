@@ -115,6 +115,10 @@ def _phenotypes(records: list[dict[str, Any]]) -> Figure:
         axis.plot(rows.r_alone, places, "o", color="black", markerfacecolor="white", markersize=5)
         axis.axvline(0, color=GREY, linewidth=0.8)
         axis.set(xlabel="Correlation" if signed else "Multiple correlation", xlim=(-reach * signed, reach))
+        if signed and "higher_in" in rows:
+            for row in rows.dropna(subset=["higher_in"])[:1].itertuples():
+                side = "right" if row.r > 0 else "left"
+                axis.set_xlabel(f"Correlation\n{side}: higher in {text(row.higher_in, 24)}")
         axis.set_title(text(phenotype, 60 // min(len(shown), 2)), fontsize="medium")
         axis.set_yticks(range(len(measures)), [labels[name].split(" (")[0] for name in measures])
         axis.set_ylim(len(measures) - 0.5, -0.5)

@@ -86,6 +86,11 @@ def _check_folder(folder: Location, overwrite: bool) -> None:
     folder.check_writable("Choose another folder for the output.")
 
 
+def _unit(store: Store) -> str:
+    """What a row of the table is."""
+    return "scan" if store.apart else "subject"
+
+
 def _number(value: Any) -> str:
     return "n/a" if pd.isna(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
@@ -109,6 +114,7 @@ def quality_page(store: Store, quality: Quality, lines: Sequence[str], noted: Se
         store=store.location.name,
         version=__version__,
         subjects=len(table),
+        unit=_unit(store),
         nodes=len(store.space),
         lines=lines,
         warnings=noted,
@@ -130,15 +136,15 @@ def summary_lines(store: Store, quality: Quality) -> list[str]:
     marked = table[table.outlier]
     marked = marked.iloc[(-marked.outlier_in.str.count(",")).argsort(kind="stable")]
     named = listing((f"{row.participant_id} ({row.outlier_in.replace(',', ', ')})" for row in marked.itertuples()), 3)
-    lines = [f"Outliers: {len(marked):,} of {counted(len(table), 'subject')}" + (f": {named}." if named else ".")]
+    lines = [f"Outliers: {len(marked):,} of {counted(len(table), _unit(store))}" + (f": {named}." if named else ".")]
     if findings["excluded"]:
         lines.append(f"Excluded at ingest: {listing(findings['excluded'], 10)}.")
     if store.holds_matrices:
         lines.append("The store holds connectivity matrices, so frames and temporal degrees of freedom are unknown.")
-    return [*lines, *_motion(quality), _sites(findings), *_phenotypes(findings["phenotypes"])]
+    return [*lines, *_motion(quality, _unit(store)), _sites(quality), *_phenotypes(findings["phenotypes"])]
 
 
-def _motion(quality: Quality) -> Iterator[str]:
+def _motion(quality: Quality, unit: str) -> Iterator[str]:
     name, found = quality.findings["motion"], quality.findings["qc_fc"]
     if name is None:
         yield (
@@ -146,10 +152,10 @@ def _motion(quality: Quality) -> Iterator[str]:
             "of the phenotype table with --motion."
         )
     elif found is None:
-        yield f"There is no QC-FC: motion ({name}) or connectivity is constant, or known for under three subjects."
+        yield f"There is no QC-FC: motion ({name}) or connectivity is constant, or known for under three {unit}s."
     else:
         yield (
-            f"QC-FC ({name}, {counted(found['subjects'], 'subject')}): the median |r| is {found['median_absolute']:.3f}"
+            f"QC-FC ({name}, {counted(found['subjects'], unit)}): the median |r| is {found['median_absolute']:.3f}"
             f", where chance gives {found['median_absolute_by_chance']:.3f}, and {found['share_significant']:.0%} of "
             f"{counted(found['edges'], 'connection')} have p ≤ 0.05."
         )
@@ -159,13 +165,23 @@ def _motion(quality: Quality) -> Iterator[str]:
             yield f"Its dependence on distance is {found['distance_dependence']:.2f} (Spearman's ρ)."
 
 
-def _sites(findings: dict[str, Any]) -> str:
+def _with_higher_site(table: pd.DataFrame, measure: str) -> str:
+    """A measure's name and, if there are two sites, the one where it ranks higher."""
+    known = table.dropna(subset=["site", measure])
+    ranks = known[measure].rank().groupby(known.site).mean()
+    return f"{measure} (higher at {ranks.idxmax()})" if len(ranks) == 2 else measure
+
+
+def _sites(quality: Quality) -> str:
+    findings = quality.findings
     name, found = findings["site"], findings["sites"]
     if name is None:
         return "Sites are unknown. If there are several, name their column of the phenotype table with --site."
     if found is None:
         return f"There are no sites to compare: {name} has fewer than two levels."
-    differing = listing(each["measure"] for each in found["measures"] if each["marked"])
+    differing = listing(
+        _with_higher_site(quality.subjects, each["measure"]) for each in found["measures"] if each["marked"]
+    )
     text = f"Sites ({name}) differ in {differing or 'no measure'}."
     if edges := found["edges"]:
         text += (
@@ -179,9 +195,10 @@ def _phenotypes(records: list[dict[str, Any]], most: int = 5) -> Iterator[str]:
     marked: dict[str, list[str]] = {}
     for each in sorted((each for each in records if each["marked"]), key=lambda each: each["p"]):
         measure = "being dropped" if each["measure"] == "dropped" else each["measure"]
-        marked.setdefault(each["phenotype"], []).append(
-            f"{measure} ({'r' if each['signed'] else 'R'} = {each['r']:.2f})"
-        )
+        size = f"{'r' if each['signed'] else 'R'} = {each['r']:.2f}"
+        if each.get("higher_in"):
+            size += f", higher in {each['higher_in']}"
+        marked.setdefault(each["phenotype"], []).append(f"{measure} ({size})")
     for phenotype, measures in list(marked.items())[:most]:
         yield f"After the covariates, {phenotype!r} goes with {listing(measures)}."
     if len(marked) > most:

@@ -61,7 +61,7 @@ def _cells(row: dict[str, Any], nodes: str, p: str) -> dict[str, str]:
     cells["Peak statistic" if "size" in row else "Statistic"] = number(row["peak_statistic"])
     cells |= {heading(name): number(row[name], 2) for name in (p, *["p"] * ("region" in row)) if name in row}
     cells |= {label: number(row[name], 2) for name, label in (_OWN_SIZES | _SIZES).items() if name in row}
-    return cells | ({"Contrast": row["contrast"]} if "contrast" in row else {})
+    return cells | {heading(name): row[name] for name in ("contrast", "higher_in") if name in row}
 
 
 def _leading(table: pd.DataFrame) -> pd.DataFrame:
@@ -84,7 +84,7 @@ def findings_table(folder: Location, result: xr.Dataset, drivers: list[Driver]) 
     rows = _leading(table).to_dict("records")
     for row in rows:
         facts = sizes.get((row.get("phenotype"), f"{kind} {row[kind]}"), {})
-        row.update({name: facts[name] for name in (*_SIZES, "contrast") if name in facts})
+        row.update({name: facts[name] for name in (*_SIZES, "contrast", "higher_in") if name in facts})
         if facts and facts["contrast"] == facts["phenotype"]:
             del row["contrast"]
         elif facts:

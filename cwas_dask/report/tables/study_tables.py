@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from cwas_dask.analysis.primary import primary_of, was_chosen
+from cwas_dask.design.phenotypes.terms import INTERACTION, LEVELS, MEASURE, TESTED, TRANSFORMATION
 from cwas_dask.design.sample import FEWEST, RARE
 from cwas_dask.errors import listing
 from cwas_dask.report.summary import flips_signs
@@ -16,6 +17,8 @@ _MOST_LEVELS = 40
 _MOST_NAMED = 20
 _MEASURES = {"mean_fd": "Mean framewise displacement (mm)", "frames": "Frames", "coverage": "Share of nodes covered"}
 _ROLES = {"strata": "Exchanged within", "family": "Families", "zygosity": "Twins", "blocks": "Exchangeability blocks"}
+_JOINS = {"ids_joined_by": "Ids", "visits_joined_by": "Visits", "regions_joined_by": "Regions"}
+_MOST_TERMS = 12  # of each role
 _RULES = {
     "permutation": "Residuals were {drawn}. This assumes that subjects' noise does not go with what is tested.",
     "robust": "Each subject's own noise was allowed for.",
@@ -87,6 +90,44 @@ def design_table(record: Mapping[str, Any]) -> PageTable | None:
             yield _ROLES.get(role, role), name
 
     return _facts("Design", rows()) if "test" in record else None
+
+
+def _how_read(term: Mapping[str, Any]) -> str:
+    """An entry of the provenance's `terms`, in words."""
+    if term["type"] == INTERACTION:
+        return "an interaction of " + " and ".join(f"{part['name']} ({_how_read(part)})" for part in term["parts"])
+    if term["type"] == TRANSFORMATION:
+        return "a transformation"
+    kind = "a measure from the scans" if term["type"] == MEASURE else "a number"
+    if "levels" not in term:
+        return f"{kind}, with a slope"
+    text = f"{term['level_count']:,} levels" if term["type"] == LEVELS else f"{kind} with two values"
+    compared, reference = term.get("compared"), term["reference"]
+    if term["level_count"] == 2:
+        return f"{text}: {compared} against the reference, {reference}"
+    shown = term["levels"][:8]
+    if shown:
+        others = term["level_count"] - len(shown)
+        text += f": {', '.join(shown)}" + (f" and {others:,} more" if others else "")
+    return (
+        f"{text}; {compared} against the reference, {reference}"
+        if compared
+        else f"{text}; the reference is {reference}"
+    )
+
+
+def reading_table(record: Mapping[str, Any]) -> PageTable | None:
+    """Each term's type and levels, and the rules that joined the inputs. Results of earlier releases have none."""
+    rows, notes = [], []
+    for role in (TESTED, "covariate"):
+        terms = [term for term in record.get("terms", ()) if term["role"] == role]
+        for term in terms[:_MOST_TERMS]:
+            text = _how_read(term)
+            rows.append((f"{term['name']} ({role})", f"{text[0].upper()}{text[1:]}."))
+        if len(terms) > _MOST_TERMS:
+            notes.append(f"provenance.json has the other {len(terms) - _MOST_TERMS:,} {role} terms.")
+    rows += [(title, record[key]) for key, title in _JOINS.items() if record.get(key)]
+    return PageTable("How the inputs were read", (), rows, notes) if rows else None
 
 
 def inference_table(result: xr.Dataset, record: Mapping[str, Any]) -> PageTable | None:

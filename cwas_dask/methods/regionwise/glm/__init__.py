@@ -12,7 +12,7 @@ from cwas_dask.analysis.edges.edge_memory import EdgeNeed
 from cwas_dask.analysis.edges.edge_tests import as_matrix, by_phenotype, edge_tests, on_nodes, statistic_names
 from cwas_dask.analysis.edges.linear_method import Arrays, LinearMethod
 from cwas_dask.analysis.edges.region_method import EDGE, EdgeStudy
-from cwas_dask.analysis.edges.region_tables import edge_table, resolution_table
+from cwas_dask.analysis.edges.region_tables import direction_in, edge_table, resolution_table
 from cwas_dask.analysis.result_kind import LEVEL, NOTHING, BrainMap, Chart, Pictures, Tables
 from cwas_dask.analysis.site_effects import MOST_FINDINGS, site_tables
 from cwas_dask.cohort.cohort import Cohort, open_cohort
@@ -23,7 +23,7 @@ from cwas_dask.design.model import MEAN
 from cwas_dask.engine.graph import Blocks
 from cwas_dask.engine.named_tasks import Shapes, checkpointed_task, named_task
 from cwas_dask.engine.reductions.connectomes import EdgePass
-from cwas_dask.engine.results import provenance_of
+from cwas_dask.engine.results import provenance_of, slices_of
 from cwas_dask.errors import InputError, check_choice, warn
 from cwas_dask.io.images.node_maps import Mask, select_nodes
 from cwas_dask.keys import digest
@@ -263,9 +263,13 @@ class Glm(LinearMethod):
         if p > LEVEL and table.discoveries.any():
             lines.append("Without a significant omnibus test, the discoveries below do not count.")
         lines.append(f"Connections at FDR {level:g}:")
-        lines += [
-            f"  {row.resolution:4} parcels {row.discoveries:8,} of {row.connections:,}" for row in table.itertuples()
-        ]
+        direction = direction_in(one) if "t" in one else None
+        for row, (_, part) in zip(table.itertuples(), slices_of(one, ["resolution"]), strict=True):
+            line = f"  {row.resolution:4} parcels {row.discoveries:8,} of {row.connections:,}"
+            if direction and row.discoveries:
+                positive = int(np.triu((part.p_fdr.values <= level) & (part.t.values > 0)).sum())
+                line += f"; {direction.tally(positive, row.discoveries - positive)}"
+            lines.append(line)
         checks = table[["not_normal", "unequal_variance"]].max().map(lambda x: "n/a" if np.isnan(x) else f"{x:.1%}")
         return [
             *lines,
