@@ -20,7 +20,7 @@ from cwas_dask.io.images.nifti import volume_bytes
 from cwas_dask.io.images.node_maps import grid_of
 from cwas_dask.io.images.surfaces import gifti_bytes
 from cwas_dask.report.derivative import MASK, TABLE, Derivative, Map
-from cwas_dask.report.tables.directions import with_directions
+from cwas_dask.report.directions import with_directions
 from cwas_dask.space.space import Space
 
 _OUTER = ("phenotype", "contrast", "resolution")

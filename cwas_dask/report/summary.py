@@ -18,7 +18,7 @@ from cwas_dask.engine.named_tasks import unboxed
 from cwas_dask.engine.results import node_noun, open_result, provenance_of
 from cwas_dask.errors import InputError, counted, listing
 from cwas_dask.io.storage.location import Pathlike
-from cwas_dask.report.tables.directions import direction_lines
+from cwas_dask.report.directions import direction_lines
 
 _REFERENCES = {
     "Benjamini and Hochberg, 1995": "Controlling the false discovery rate: a practical and powerful approach to "

@@ -20,9 +20,9 @@ def with_directions(name: str, table: pd.DataFrame, result: xr.Dataset) -> pd.Da
     effects = _effects(name, table, result)
     if effects is None:
         return table
-    record, held = provenance_of(result), phenotypes_of(result)
-    phenotypes = table["phenotype"].tolist() if "phenotype" in table else [held[0] if held else None] * len(table)
-    directions = {phenotype: direction_of(record, phenotype) for phenotype in held or [None]}
+    record, held = provenance_of(result), phenotypes_of(result) or [""]  # a result of one phenotype does not name it
+    phenotypes = table["phenotype"].tolist() if "phenotype" in table else [held[0]] * len(table)
+    directions = {phenotype: direction_of(record, phenotype) for phenotype in held}
     if not any(directions.values()):
         return table
     levels = []
