@@ -96,9 +96,9 @@ class DesignOptions:
 
 @dataclass(frozen=True)
 class OptionalDesign(DesignOptions):
-    phenotypes: Annotated[  # type: ignore[assignment]
+    phenotypes: Annotated[
         list[str] | None, Option(metavar="TABLE", help="A row per subject; repeatable, and optional with --baseline.")
-    ] = None
+    ] = None  # type: ignore[assignment]
     test: Annotated[list[str] | None, Option(metavar="COLUMN", help="The column to test; repeatable.")] = None  # type: ignore[assignment]
 
     def design(self) -> Any:

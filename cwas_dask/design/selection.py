@@ -12,7 +12,7 @@ from cwas_dask.design.joining.carry import Carried, carry
 from cwas_dask.design.joining.visit_order import visit_numbers
 from cwas_dask.design.phenotypes.columns import Column, read_columns, warn_of_idle_codes
 from cwas_dask.design.phenotypes.join import Candidates, candidate_rows, one_row_each
-from cwas_dask.design.phenotypes.sessions import SESSION, by_unit, instance_columns
+from cwas_dask.design.phenotypes.sessions import SESSION, by_unit, instance_columns, names_sessions
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.tabular.tables import Table
 from cwas_dask.io.tabular.text import fold
@@ -135,8 +135,7 @@ def select(
         unasked = [*motion, *filter(LIKE_A_SITE.fullmatch, table.header)]
         wanted = [id_column, *named, *asked.grouping.values(), *more, *table.usable(unasked)]
         table = by_unit(table, wanted, pairs, visits, fixed)
-        sessions = [name for name in named if name == visits.column or name not in asked.table.header]
-        sessions = [name for name in sessions if name in (SESSION, visits.column)]
+        sessions = [name for name in named if names_sessions(asked.table, name, visits)]
         excluded = [unit for unit in getattr(scans, "excluded", ()) if "_ses-" in unit]
         if sessions and (numbers := visit_numbers(list(dict.fromkeys([*units, *excluded])), table.name)):
             table = _with_visit_numbers(table, sessions, [numbers[unit] for unit in given])

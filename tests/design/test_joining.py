@@ -276,3 +276,21 @@ def test_the_record_says_how_rows_were_joined(long, caplog):
     with caplog.at_level(logging.INFO):
         align(untested(cw.Design(long, test="iq")), UNITS, Apart(), needs_test=False)
     assert "Each subject's scans are averaged: 16 subjects, 32 scans." in caplog.messages
+
+
+def test_labels_that_could_give_a_scan_the_wrong_row_are_refused(long):
+    numbered = [f"{person}_ses-{session}" for person in PEOPLE for session in (1, 2)]
+    with refused("count from different starts"):
+        model(long.assign(session=[0, 1] * 16), numbered, test="group")
+    with refused("cannot tell sub-01_ses-1 from sub-01_ses-01"):
+        model(long.assign(session=[1, 2] * 16), [*numbered, "sub-01_ses-01"], test="group")
+    with refused("line 2", "every row"):
+        model(at_baseline(long, "participant_id"), test="score")
+
+
+def test_dates_are_visit_order_under_either_tables_name_for_them(long):
+    days = [f"20{20 + visit}{1 + person % 12:02d}{10 + person * visit}" for person in range(16) for visit in (0, 1)]
+    units = [f"{person}_ses-{day}" for person, day in zip(long.participant_id, days, strict=True)]
+    tables = [long[["participant_id", "score"]].assign(session_id=days), long[["participant_id"]].assign(session=days)]
+    for name in ("session", "session_id"):
+        assert_allclose(model(tables, units, test=name).contrasts[name][name], [-0.5, 0.5] * 16)

@@ -262,3 +262,10 @@ def test_quality_control_and_the_planner_take_sessions(two, tmp_path):
     table = cw.qc(two.regions, cw.Design(two.table, test="group:session"), progress=False)
     assert tuple(table.participant_id) == two.regions.subjects
     assert cw.plan(two.regions, permutations=9).bytes_read > 0
+
+
+def test_phewas_says_that_a_value_of_one_visit_meets_all_scans(two):
+    table = two.table.assign(mood=two.table.motion.where(two.table.session == 1))
+    with pytest.warns(cw.CwasWarning, match="in 'mood', each subject has a value at one visit only"):
+        result = cw.phewas(two.regions, cw.Design(table, test=["mood", "age"]), cache=False, **PLAIN)
+    assert result.n.values.tolist() == [24, 24]

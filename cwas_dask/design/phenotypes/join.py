@@ -51,7 +51,7 @@ def candidate_rows(
         )
     rule = _id_rule(table, column, found)
     if names_units:
-        people = defaultdict(list)
+        people: dict[str, list[int]] = defaultdict(list)
         for unit, rows in found.items():
             people[split_unit(unit)[0]] += rows
         visits = VisitRows(found, f"The ids in column {column!r} name each scan's subject and session.")

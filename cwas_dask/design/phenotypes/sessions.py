@@ -79,6 +79,7 @@ def rows_by_session(
             f"the cohort's ({listing(dict.fromkeys(split_unit(unit)[1] for unit in units), 4)}). Spell them alike, or "
             "name the column that has the cohort's with --session-column."
         )
+    _check_labels(table, column, labels, units, people, id_column)
     rule = f"Each scan took its subject's row with the same session label in column {column!r}"
     lacking = [unit for unit in units if unit not in rows]
     borrowing = {unit: people[split_unit(unit)[0]][:1] for unit in lacking}
@@ -93,6 +94,51 @@ def rows_by_session(
         return VisitRows(rows | borrowing, rule, column, frozenset(lacking), unmatched)
     rule += f", and {counted(len(lacking), 'scan')} had none." if lacking else "."
     return VisitRows(rows, rule, column, unmatched=unmatched)
+
+
+def _check_labels(
+    table: Table,
+    column: str,
+    labels: Sequence[str],
+    units: Sequence[str],
+    people: Mapping[str, list[int]],
+    id_column: str,
+) -> None:
+    """Refuse labels by which a scan could take another visit's row, or miss its own."""
+    alike: dict[tuple[str, str], str] = {}
+    for unit in units:
+        subject, session = split_unit(unit)
+        other = alike.setdefault((subject, session_key(session)), unit)
+        if other != unit:
+            raise InputError(
+                f"{table.name}: column {column!r} cannot tell {other} from {unit}, whose labels match the same rows. "
+                "Rename one of these sessions, and ingest again."
+            )
+    in_cohort = {key for _, key in alike}
+    in_table = {session_key(labels[row]) for rows in people.values() for row in rows} - {""}
+    if len(in_cohort) > 1 and all(key.isdecimal() for key in in_cohort | in_table):
+        table_numbers, cohort_numbers = sorted(map(int, in_table)), sorted(map(int, in_cohort))
+        if any([number + shift for number in table_numbers] == cohort_numbers for shift in (-1, 1)):
+            raise InputError(
+                f"{table.name}: column {column!r} numbers the visits {listing(table_numbers)}, and the cohort "
+                f"{listing(cohort_numbers)}, so they may count from different starts. Number them alike; or, if equal "
+                "numbers are the same visit, remove the rows of the visit that has no scans."
+            )
+    for line, cell, label in zip(table.lines, table.cells(id_column), labels, strict=True):
+        if not cell and session_key(label) in in_cohort - in_table:
+            raise InputError(
+                f"{table.name}, line {line}: the row of session {label!r} has no id in {id_column!r}, as when a "
+                "spreadsheet's cells are merged. Write the subject's id in every row."
+            )
+
+
+def names_sessions(table: Table, name: str, visits: VisitRows) -> bool:
+    """Whether a design's column is the session: the cohort's own, or the table's under any of its names."""
+    if name not in table.header:
+        return name == SESSION
+    if visits.column is None or not (name == visits.column or name in table.usable(SESSION_COLUMNS)):
+        return False
+    return table.cells(name) == table.cells(visits.column)
 
 
 def _are_baselines(matched: Sequence[str], units: Sequence[str]) -> bool:
@@ -171,7 +217,7 @@ def by_unit(
     borrowed = visits.borrowed if visits else frozenset()
     columns: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):
-        if visits and name == visits.column and name not in fixed:
+        if visits and name in table.header and name not in fixed and names_sessions(table, name, visits):
             columns[name] = _spelled_alike(table.cells(name), pairs, borrowed)
         elif name in table.header:
             cells = table.cells(name)

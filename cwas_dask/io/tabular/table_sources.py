@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -12,7 +13,7 @@ from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.io.tabular.ids import ID_COLUMNS
 from cwas_dask.io.tabular.tables import LineOf, Table, read_table
 
-TableSource = Pathlike | pd.DataFrame
+TableSource: TypeAlias = Pathlike | pd.DataFrame
 _SESSIONS_OF_SUBJECT = re.compile(r"(sub-[^_]+)_sessions\.tsv")
 _BIDS_TABLES = ("participants.tsv", "sessions.tsv", "sub-*/sub-*_sessions.tsv", "phenotype/*.tsv")
 

@@ -142,6 +142,7 @@ def read_panel(asked: Question, model: Model, units: Sequence[str], scans: Mappi
     table, rows, skipped = chosen.asked.table, [chosen.rows[scan] for scan in model.scans], dict(asked.passed_over)
     place = {unit: at for at, unit in enumerate(chosen.rows)}
     doubtful: list[str] = []
+    from_one_visit: list[str] = []
     phenotypes: list[Phenotype] = []
 
     def read(term: Tested) -> Phenotype:
@@ -156,7 +157,10 @@ def read_panel(asked: Question, model: Model, units: Sequence[str], scans: Mappi
         else:
             raise InputError("not in the table")
         if model.visits:
-            values, present = _by_subject(values, present, model.visits.person)
+            known = present
+            values, present = _by_subject(values, known, model.visits.person)
+            if term.name in chosen.carried.given_once and (present[model.visits.person] & ~known).any():
+                from_one_visit.append(term.name)
         found = _phenotype(term.name, values, present, model)
         doubtful.extend([term.name] * doubt)
         return found
@@ -170,5 +174,10 @@ def read_panel(asked: Question, model: Model, units: Sequence[str], scans: Mappi
         warn(
             f"{table.name}: in {listing(map(repr, doubtful), 5)}, numbers that some studies write for a missing value "
             "are used as real. Pass --missing or --real to say which they are."
+        )
+    if from_one_visit:
+        warn(
+            f"{table.name}: in {listing(map(repr, from_one_visit), 5)}, each subject has a value at one visit only, "
+            "and it is tested against the mean of all their scans. To use that visit's scan, choose it with --where."
         )
     return Panel(phenotypes, skipped)
