@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.ndimage import gaussian_filter1d
 
 import cwas_dask as cw
@@ -215,3 +216,19 @@ def test_a_short_scan_is_read_and_a_guess_is_warned_of(count_regions, recwarn):
         assert count_regions(arrays) == 12
     with pytest.warns(cw.CwasWarning, match="12 rows are taken for the regions"):
         assert count_regions([values.T for values in smooth]) == 12
+
+
+def test_files_of_one_shape_are_read_only_if_z_scores_and_smoothness_agree(count_regions):
+    smooth = gaussian_filter1d(support.noise(4, 30, 40), 2, axis=1)
+    in_time, across_regions = stats.zscore(smooth, axis=1), stats.zscore(smooth, axis=2)
+    assert count_regions(list(in_time)) == count_regions([values.T for values in in_time]) == 30
+    for doubtful in (smooth, across_regions, stats.zscore(support.noise(4, 30, 40), axis=1)):
+        with support.refused("--regions columns or --regions rows"):
+            count_regions(list(doubtful))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cwas_dask.CwasWarning")
+def test_real_visits_are_read_from_their_folder_alone(tmp_path):
+    cohort = cw.ingest(support.shared("data/stages"), tmp_path / "stages.zarr", sessions="apart", progress=False)
+    assert (len(cohort.subjects), cohort.n_nodes) == (55 + 37, 419)

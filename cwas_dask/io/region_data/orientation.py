@@ -43,6 +43,11 @@ def region_axis(outlines: Mapping[Run, Outline], given: int | None) -> int:
     if len(shared) == 1:
         _check_lengths(outlines, shared[0])
         return shared[0]
+    # Either sign alone could mislead: neighbouring regions can be alike, and frames can be z-scored across regions.
+    smooth = _smooth_axis(outlines)
+    standardised = {outline.standardised for outline in outlines.values()}
+    if shared and not shown and smooth is not None and standardised == {1 - smooth}:
+        return 1 - smooth
     raise InputError(
         f"{first_run.file}: it has {first.shape[0]} rows and {first.shape[1]} columns, and neither a header nor "
         "the other files show which are the regions. Say which with --regions columns or --regions rows."

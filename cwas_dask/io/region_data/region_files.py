@@ -35,6 +35,7 @@ class Outline:
     axis: int | None = None  # of the regions, if the file says
     doubts: tuple[str | None, ...] = (None, None)  # were the regions along each axis: the frame that looks like labels
     smoothness: tuple[float, float] = (0, 0)  # how alike successive rows are, and successive columns
+    standardised: int | None = None  # the only axis whose every member has mean 0 and the same spread, if there is one
 
     @classmethod
     def of(cls, array: Labelled) -> "Outline":
@@ -43,7 +44,14 @@ class Outline:
         if not is_symmetric(values):
             doubts = doubtful_edge(values), doubtful_edge(values.T)
             matrix = bool(array.scale) or has_diagonal(values)
-            return cls(*basics, matrix, axis=array.axis, doubts=doubts, smoothness=smoothness(values))
+            return cls(
+                *basics,
+                matrix,
+                axis=array.axis,
+                doubts=doubts,
+                smoothness=smoothness(values),
+                standardised=standardised_axis(values),
+            )
         others = values[~np.eye(len(values), dtype=bool) & np.isfinite(values)]
         largest = float(np.abs(others).max(initial=0))
         return cls(*basics, True, True, array.scale or diagonal_scale(np.diag(values), largest), largest)
@@ -85,6 +93,19 @@ class RegionFiles:
         if array.axis is None and not are_words(array.rows) and not are_words(array.columns):
             return replace(array, axis=next((at for name, at in _AXES.items() if re.fullmatch(name, file.name)), None))
         return array
+
+
+def standardised_axis(values: np.ndarray) -> int | None:
+    """0 if each row is z-scored and the columns are not, 1 for the reverse, and otherwise None."""
+    found = []
+    for axis, series in enumerate([values, values.T]):
+        usable = series[np.isfinite(series).all(axis=1) & (np.ptp(np.nan_to_num(series), axis=1) > 0)]
+        if len(usable) > 2:
+            usable = usable / np.abs(usable).max()
+            spreads = usable.std(axis=1)
+            if max(np.ptp(spreads), np.abs(usable.mean(axis=1)).max()) < 0.01 * spreads.mean():
+                found.append(axis)
+    return found[0] if len(found) == 1 else None
 
 
 def smoothness(values: np.ndarray) -> tuple[float, float]:
