@@ -87,7 +87,9 @@ def info(
 
 @dataclass(frozen=True)
 class _TableOrDesign(o.OptionalDesign):
-    phenotypes: Annotated[str, Option(metavar="TABLE", help="A row per subject, for motion, site and --test.")] = ""
+    phenotypes: Annotated[
+        list[str] | None, Option(metavar="TABLE", help="A row per subject, for motion, site and --test; repeatable.")
+    ] = None
 
 
 def qc(
@@ -102,7 +104,7 @@ def qc(
     remote: o.ClusterOptions = o.LOCAL,
 ) -> None:
     """Measure data quality, and how it goes with motion, site and phenotypes."""
-    if design.phenotypes and not design.test and not design.covariates:
+    if any(design.phenotypes or ()) and not design.test and not design.covariates:
         design = replace(design, covariates="1")
     options: dict[str, Any] = {"motion": motion, "site": site, "coordinates": coordinates, "workers": workers}
     with remote.connected(workers):

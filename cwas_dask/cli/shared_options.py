@@ -102,8 +102,7 @@ class OptionalDesign(DesignOptions):
     test: Annotated[list[str] | None, Option(metavar="COLUMN", help="The column to test; repeatable.")] = None  # type: ignore[assignment]
 
     def design(self) -> Any:
-        given = [self.phenotypes] if isinstance(self.phenotypes, str) else self.phenotypes
-        tables = [table for table in given or () if table]
+        tables = [table for table in self.phenotypes or () if table]
         if tables:
             return DesignOptions.design(replace(self, phenotypes=tables, test=self.test or []))
         if any(vars(replace(self, phenotypes=None)).values()):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cwas_dask.design import blocks, repeated
+from cwas_dask.design.as_read import describe_terms, warn_of_slopes
 from cwas_dask.design.confounding import warn_of_confounding
 from cwas_dask.design.design import Design, Question, question_of
 from cwas_dask.design.joining.same_person import check_people_differ
@@ -15,6 +16,7 @@ from cwas_dask.design.model import Model, Term, covariate_basis, independent, ne
 from cwas_dask.design.sample import describe_sample, groups_of
 from cwas_dask.design.selection import FREE, LEFT_OUT, select
 from cwas_dask.errors import InputError, counted, listing, warn
+from cwas_dask.io.pipelines.scan_sessions import ids_of_one_person
 from cwas_dask.keys import digest
 from cwas_dask.numerics.statistics.visits import Visits
 
@@ -68,11 +70,17 @@ def align(
     for name, values in data.items():
         _check_levels(name, values, source)
         _warn_of_lone_levels(name, values, source)
+    warn_of_slopes(asked, data)
 
     person, people = repeated.people_of(used) if apart else (np.arange(len(used)), used)
     firsts = np.unique(person, return_index=True)[1]
     first_rows = [chosen.given_rows[used[first]] for first in firsts]
     if "family" not in asked.grouping and not asked.palm:  # either lets the user keep a person's scans together
+        if groups_of_ids := ids_of_one_person(people):
+            mend = "Ingest with --sessions apart, take one visit with --where, or name the person's column in --family."
+            cause = "look like sessions of one person, but count as different people."
+            first, second, *_ = groups_of_ids[0]
+            warn(f"{source}: {first} and {second} {cause} {mend}", f"{source}: some ids {cause} {mend}")
         rows_of_people = dict(zip(people, first_rows, strict=True))
         check_people_differ(given.table, chosen.id_column, given.session_column, rows_of_people)
     visits = Visits(person, within) if apart else None
@@ -83,6 +91,7 @@ def align(
         **chosen.joined_by,
         "test": next(iter(phenotypes)) if len(phenotypes) == 1 else list(phenotypes),
         "covariates": " + ".join(filter(None, [asked.covariates, *added])),
+        "terms": describe_terms(asked, data, person),
         "exchangeability": {"blocks": str(asked.palm[0])} if asked.palm else asked.grouping,
         "subjects_used": list(people),
         "subjects_dropped": dict.fromkeys(getattr(scans, "excluded", ()), "excluded at ingest") | dropped,
@@ -103,7 +112,8 @@ def align(
     for term in (term for term in asked.terms if term.levels and not within):
         # The null says nothing of the other levels, which may differ in noise as well as in mean.
         levels = data[term.factors[0]][firsts]
-        tree = tree.keeping_apart(["" if level in term.levels else f"|{level}" for level in levels])
+        compared = term.levels_in(levels)
+        tree = tree.keeping_apart(["" if level in compared else f"|{level}" for level in levels])
     if within:
         tree = repeated.grafted(tree, np.split(np.argsort(person, kind="stable"), np.cumsum(np.bincount(person))))
     # A measure that is computed from the series stands for itself by the cohort's key, since its rounding varies.

@@ -7,6 +7,7 @@ import numpy as np
 
 from cwas_dask.design.draws import Draws
 from cwas_dask.design.model import Model
+from cwas_dask.design.phenotypes.terms import direction_of
 from cwas_dask.errors import InputError, check_choice, listing, warn
 from cwas_dask.numerics.statistics.linear import feature_slices, residualise
 from cwas_dask.numerics.statistics.minp import share_at_least
@@ -73,6 +74,17 @@ def noise_goes_with(model: Model, sample: NoiseSample) -> dict[str, float]:
     return found
 
 
+def _described_link(model: Model, sample: NoiseSample, name: str, p: float) -> str:
+    """A phenotype that noise goes with and, if it has two levels of subjects, the noisier."""
+    direction = direction_of(model.record, name)
+    if direction is None or model.within:
+        return f"{name!r} (p = {p:.2g})"
+    (noise,) = noise_levels(replace(model, phenotypes={name: model.phenotypes[name]}), sample.features[0])
+    (contrast,) = model.contrasts[name].values()
+    slope = np.log(noise) @ (contrast - model.basis @ (model.basis.T @ contrast))
+    return f"{name!r} (p = {p:.2g}; higher in {direction.higher(slope) or 'neither level'})"
+
+
 def design_obstacle(model: Model) -> str | None:
     """Why this design has no sound robust test."""
     flipped, units = model.flipped, model.noise.units.max() + 1
@@ -105,7 +117,9 @@ def with_inference(model: Model, asked: str, sample: Callable[[], NoiseSample], 
         robust = frozenset(model.phenotypes)
         notes += [_MANY_VISITS] * (not linked)
     if linked and asked == "auto":
-        cause = f"Subjects' noise goes with {listing(f'{name!r} (p = {p:.2g})' for name, p in linked.items())}"
+        measured = sample()
+        links = [_described_link(model, measured, name, p) for name, p in linked.items()]
+        cause = f"Subjects' noise goes with {listing(links)}"
         notes.append(
             f"{cause}, so the p-values may be far too small, and there is no robust test here: {obstacle}."
             if obstacle

@@ -61,15 +61,18 @@ class Selection:
         }
 
     def labels(self, name: str) -> Column:
-        """A column as it is spelled: family 1e5 is not family 100000. Missing ones are empty."""
+        """A column as it is spelled, with one spelling for each level. Missing ones are empty.
+
+        Families are ids and not levels, so family 1e5 is not family 100000.
+        """
         table, rows = self.asked.table, list(self.rows.values())
-        missing, cells = (
-            read_columns(table, [(name, True)], rows, self.asked.codes)[name, True].missing,
-            table.cells(name),
-        )
-        return Column(
-            np.array(["" if at in missing else fold(cells[row]) for at, row in enumerate(rows)], object), missing
-        )
+        column, cells = read_columns(table, [(name, True)], rows, self.asked.codes)[name, True], table.cells(name)
+        labels = ["" if position in column.missing else fold(cells[row]) for position, row in enumerate(rows)]
+        if name != self.asked.grouping.get("family"):
+            by_length = sorted(zip(column.values, labels, strict=True), key=lambda pair: (len(pair[1]), pair[1]))
+            longest = dict(by_length)
+            labels = [label and longest[level] for level, label in zip(column.values, labels, strict=True)]
+        return Column(np.array(labels, object), column.missing)
 
     def spelled(self, name: str) -> np.ndarray:
         """`labels`, each in the letter case that it first has in the table."""

@@ -108,6 +108,7 @@ def _data(result: xr.Dataset, record: dict[str, Any]) -> list[str]:
         "band_pass": "band-passed to {0[0]}–{0[1]} Hz",
         "confounds": "cleared of the confounds {}",
         "scrub": "scrubbed at a framewise displacement of {} mm",
+        "scrubbing by XCP-D": "censored by XCP-D's outlier marks and, where it had one, its motion filter",
     }
     done = [
         phrase.format(listing(settings[name], 99) if name == "confounds" else settings[name])

@@ -22,6 +22,7 @@ from cwas_dask.engine.results import cohort_record, node_coordinates, noting_war
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, check_count, counted, listing, warn
 from cwas_dask.io.storage.location import Pathlike
+from cwas_dask.io.tabular.region_join import with_join
 from cwas_dask.keys import digest
 from cwas_dask.numerics.networks.stability import consensus, group_stability, individual_stability, msteps
 from cwas_dask.space.parcels import Parcels, grow_regions, numbered
@@ -170,6 +171,7 @@ def parcellate(
         if unused := [option for option, is_given in given.items() if is_given]:
             warn(f"An atlas is applied as it is, without {listing(unused)}. Only BASC uses that, so leave it out.")
         parcellations, record["atlases"] = choose_parcels(store, atlas, atlas_labels, resolutions)
+        record = with_join(record, *(described["joined_by"] for described in record["atlases"]))
         sizes, key = list(map(len, parcellations)), digest([parcels.key for parcels in parcellations])
         variables: dict[str, Any] = parcel_variables(parcellations, "number")
         variables["selected"] = ("resolution", np.ones(len(sizes), bool))

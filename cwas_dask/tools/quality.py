@@ -12,7 +12,7 @@ from cwas_dask.cohort.measures import NAMES, Block, sample_nodes
 from cwas_dask.cohort.store import Store
 from cwas_dask.design.align import align
 from cwas_dask.design.association import Association, associations
-from cwas_dask.design.confounding import dropping, find_motion, label, table_column, with_phenotypes
+from cwas_dask.design.confounding import dropping, find_motion, higher_in, label, table_column, with_phenotypes
 from cwas_dask.design.design import Design, Question, question_of
 from cwas_dask.design.model import Model
 from cwas_dask.design.selection import LEFT_OUT, select
@@ -29,7 +29,7 @@ _LEAST_DIFFERENCE = dict.fromkeys(NAMES, 0.05) | {"temporal_dof": 0.2}
 _HIGH_IS_BAD = ("mean_fd", "noise")
 _FEWEST_AT_SITE = 8  # for a site to have a median of its own
 _MOST_SITES = 500
-_USUAL_SITE = ("site", "site_id", "site_name", "scan_site", "centre", "center", "scanner")
+_USUAL_SITE = ("site", "site_id", "site_id_l", "site_name", "scan_site", "centre", "center", "scanner")
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +220,8 @@ def _with_phenotypes(
     def record(measure: str, found: Association, alone: float | None, adjusted: bool = True) -> None:
         after = {"r": found.r, "p": found.p, "marked": found.marked} if adjusted else {}
         names = {"phenotype": label(found, model), "measure": measure, "signed": found.signed, "r_alone": alone}
-        records.append(names | {"r": None, "p": None, "marked": False} | after)
+        higher = {"higher_in": higher_in(found, model) if adjusted else None}
+        records.append(names | {"r": None, "p": None, "marked": False} | after | higher)
 
     for name in NAMES:
         after = {each.phenotype: each for each in with_phenotypes(values[name][used], model, model.basis)}

@@ -17,7 +17,7 @@ NAVIGATION = {
     "Start": ["docs/choosing", "docs/migrating", "docs/messages"],
     "Notebooks": ["notebooks/*"],
     "Data": ["docs/inputs", "docs/region-files", "docs/cleaning", "docs/quality"],
-    "Design": ["docs/designs", "docs/inference", "docs/phewas"],
+    "Design": ["docs/designs", "docs/visits", "docs/inference", "docs/phewas"],
     "Results": ["docs/report", "docs/outputs", "docs/effects", "docs/networks", "docs/plots", "docs/bids"],
     "Methods": ["docs/methods", "docs/bwas", "docs/regions", "docs/validation"],
     "Scale": ["docs/clusters", "docs/storage", "docs/performance", "docs/limits"],

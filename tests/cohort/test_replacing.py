@@ -8,7 +8,7 @@ import pytest
 
 import cwas_dask as cw
 from cwas_dask.cohort.ingestion import writer
-from cwas_dask.cohort.ingestion.replacing import DRAFT
+from cwas_dask.cohort.ingestion.store_draft import DRAFT
 from tests import support
 from tests.cohort.test_exclude import assert_holds, ingest, scans
 from tests.interruption import Killed, count_changes, files_in, steps_of, stopping_at, write_files

@@ -102,6 +102,8 @@ def breaks(released, current):
             free = ("required", "default") if was["required"] else ()  # it may gain a default
             if was.get("repeatable") is False:  # and it may come to be given several times
                 free += ("repeatable",)
+                if now[parameter]["repeatable"] and (was["default"], now[parameter]["default"]) == ("''", "None"):
+                    free += ("default",)  # both say that it was not given
             for field in was.keys() - free:
                 if now[parameter][field] != was[field]:
                     yield f"{name}: the {field} of {parameter} was {was[field]}, and is {now[parameter][field]}"

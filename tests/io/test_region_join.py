@@ -143,6 +143,7 @@ def test_each_run_records_its_join(tmp_path):
         cw.correct(cw.mdmr(cohort, design, permutations=9), networks=table),
         cw.glm(cohort, design, permutations=9, networks=table),
         cw.glm(cohort, design, permutations=9, atlas=table),
+        cw.parcellate(cohort, atlas=table),
         cw.msnr(cohort, design, permutations=9, communities=table),
     ]
     records = [json.loads(result.attrs["provenance"]) for result in results]

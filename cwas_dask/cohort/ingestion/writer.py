@@ -17,7 +17,7 @@ from cwas_dask.cohort.damage import check_chunks, index_problems, indexed_record
 from cwas_dask.cohort.ingestion.clearing import is_free, remove_arrays, remove_other_rows
 from cwas_dask.cohort.ingestion.exclusion import remove_subjects, with_excluded
 from cwas_dask.cohort.ingestion.indexing import write_index
-from cwas_dask.cohort.ingestion.replacing import DRAFT, discard_draft, is_half_replaced, put_in_place
+from cwas_dask.cohort.ingestion.store_draft import DRAFT, discard_draft, is_half_replaced, put_in_place
 from cwas_dask.cohort.ingestion.subject import Subject, write_subject
 from cwas_dask.cohort.layout import FORMAT, MOST_BYTES_IN_FLOAT32, Layout, choose_bits, stored_bits
 from cwas_dask.cohort.records import Record, read_records, record_key, remove_row, write_record

@@ -11,8 +11,8 @@ from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.images.runs import Run, split_format, without_hemisphere
 from cwas_dask.io.pipelines.bids import entities
 from cwas_dask.io.pipelines.scan_names import ABSENT, BIDS_SERIES, DCAN_SERIES, HCP_NAME, Scan, choose, describe
+from cwas_dask.io.pipelines.scan_sessions import distinct_paths
 from cwas_dask.io.pipelines.session_labels import split_sessions
-from cwas_dask.io.pipelines.sessions import distinct_paths
 from cwas_dask.io.storage.location import Location
 
 _HCP_SERIES = re.compile(HCP_NAME.pattern + r"(_.*clean.*|_Atlas.*)?\.(dtseries\.)?nii")

@@ -15,7 +15,7 @@ from cwas_dask.io.images.runs import Run, hemisphere, other_hemisphere, split_fo
 from cwas_dask.io.pipelines.bids import confounds_beside
 from cwas_dask.io.pipelines.layouts import find_in_files, find_in_folder
 from cwas_dask.io.pipelines.scan_names import NATIVE_SPACES, check_copies, describe
-from cwas_dask.io.pipelines.sessions import keep_apart, warn_of_split_people
+from cwas_dask.io.pipelines.scan_sessions import keep_apart, warn_of_split_people
 from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.io.tabular.ids import ID_COLUMNS, natural
 from cwas_dask.io.tabular.tables import read_table

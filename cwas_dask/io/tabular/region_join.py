@@ -199,7 +199,8 @@ class _Joiner:
     def _by_name(self) -> _Match | None:
         spellings: tuple[Callable[[str], str], ...] = (str, fold, _loosely)
         for spell in spellings:
-            names, matches = list(map(spell, self.regions.listed)), {}
+            names = list(map(spell, self.regions.listed))
+            matches: dict[str, list[int | None]] = {}
             for title, cells in self.columns.items():
                 spelled = list(map(spell, cells))
                 foreground = [row for row in range(len(cells)) if row != self.background]

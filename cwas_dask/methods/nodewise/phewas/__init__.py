@@ -90,18 +90,20 @@ class Phewas(ComponentOptions, phenome_results.PhenomeResults, NodeMethod):
         aligned = Aligned(model, self.masks.scope(store, store.positions(model.scans), model.visits))
         with one_thread():
             panel = read_panel(asked, model, store.subjects, scans)
+            terms = [*panel.terms, *model.record["terms"]]
             panel, rule = with_rules(panel, model, options.inference, lambda: aligned.noise_sample, self.obstacle)
         reasons = listing((f"{name!r} ({why})" for name, why in panel.skipped.items()), 5)
         if not panel.phenotypes:
             raise InputError(f"{source}: no column can be tested: {reasons}. Mend them, or name others.")
         if len(panel.skipped) > len(asked.passed_over):
             warn(f"{source}: {counted(len(panel.skipped), 'column')} cannot be tested: {reasons}.")
+        record = model.record | {"test": list(rule["used"]), "terms": terms}
         each_rule = {each.robust: each for each in panel.phenotypes}
         model = replace(
             model,
             phenotypes={each.name: each.filled()[:, :1] for each in each_rule.values()},
             robust=frozenset(each.name for each in each_rule.values() if each.robust),
-            record=model.record | {"test": list(rule["used"]), "inference_rule": rule, "skipped": panel.skipped},
+            record=record | {"inference_rule": rule, "skipped": panel.skipped},
         )
         return self.on(PanelStudy(aligned.scope, seeds, Draws(model, *counts), resources, panel))
 

@@ -3,14 +3,17 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from cwas_dask.design.as_read import describe_column
 from cwas_dask.design.blocks import Block
 from cwas_dask.design.design import Question
 from cwas_dask.design.model import Model
 from cwas_dask.design.phenotypes.columns import read_quietly
-from cwas_dask.design.phenotypes.terms import Tested
+from cwas_dask.design.phenotypes.levels import Spelling, are_numbered_labels, warn_of_numbered_labels, warn_of_spellings
+from cwas_dask.design.phenotypes.terms import TESTED, Tested
 from cwas_dask.design.selection import select
 from cwas_dask.errors import InputError, listing, warn
 from cwas_dask.keys import digest
@@ -74,6 +77,7 @@ class Phenotype:
 class Panel:
     phenotypes: Sequence[Phenotype]
     skipped: Mapping[str, str]  # the other columns, and why
+    terms: Sequence[dict[str, Any]] = ()  # how each phenotype was read, for the provenance
 
     @cached_property
     def key(self) -> str:
@@ -144,6 +148,9 @@ def read_panel(asked: Question, model: Model, units: Sequence[str], scans: Mappi
     doubtful: list[str] = []
     from_one_visit: list[str] = []
     phenotypes: list[Phenotype] = []
+    described: list[dict[str, Any]] = []
+    spellings: dict[str, Spelling] = {}
+    numbered: dict[str, np.ndarray] = {}
 
     def read(term: Tested) -> Phenotype:
         if term.levels or len(term.factors) > 1:
@@ -151,6 +158,7 @@ def read_panel(asked: Question, model: Model, units: Sequence[str], scans: Mappi
         if term.name in table.header:
             column, doubt = read_quietly(table, term.name, rows, term.name in asked.categorical, asked.codes)
             values, present = column.values, ~np.isin(np.arange(len(rows)), list(column.missing))
+            spellings[term.name] = column.spelling
         elif term.name in chosen.measures:
             values, doubt = chosen.measures[term.name][[place[scan] for scan in model.scans]], False
             present = np.isfinite(values)
@@ -162,6 +170,11 @@ def read_panel(asked: Question, model: Model, units: Sequence[str], scans: Mappi
             if term.name in chosen.carried.given_once and (present[model.visits.person] & ~known).any():
                 from_one_visit.append(term.name)
         found = _phenotype(term.name, values, present, model)
+        known, from_scans = values[present], term.name not in table.header
+        entry = describe_column(term.name, known, np.arange(len(known)), from_scans=from_scans)
+        described.append(entry | {"role": TESTED})
+        if are_numbered_labels(term.name, known):
+            numbered[term.name] = known
         doubtful.extend([term.name] * doubt)
         return found
 
@@ -180,4 +193,6 @@ def read_panel(asked: Question, model: Model, units: Sequence[str], scans: Mappi
             f"{table.name}: in {listing(map(repr, from_one_visit), 5)}, each subject has a value at one visit only, "
             "and it is tested against the mean of all their scans. To use that visit's scan, choose it with --where."
         )
-    return Panel(phenotypes, skipped)
+    warn_of_spellings(table.name, {name: spelling for name, spelling in spellings.items() if name not in skipped})
+    warn_of_numbered_labels(table.name, numbered)
+    return Panel(phenotypes, skipped, described)
