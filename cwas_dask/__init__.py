@@ -14,8 +14,7 @@ from cwas_dask.display import head_datasets as _head_datasets
 from cwas_dask.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from cwas_dask.analysis.nodes.cluster_table import clusters as clusters
-    from cwas_dask.analysis.nodes.components import components as components
+    from cwas_dask import plot as plot
     from cwas_dask.cohort.cohort import Cohort as Cohort
     from cwas_dask.cohort.cohort import open_cohort as open_cohort
     from cwas_dask.cohort.ingestion.ingest import ingest as ingest
@@ -23,23 +22,24 @@ if TYPE_CHECKING:
     from cwas_dask.design.design import Design as Design
     from cwas_dask.errors import CwasWarning as CwasWarning
     from cwas_dask.errors import InputError as InputError
+    from cwas_dask.meta_analysis import dice as dice
+    from cwas_dask.meta_analysis import meta as meta
+    from cwas_dask.meta_analysis import split_half as split_half
     from cwas_dask.methods.linkwise.bwas.link_tables import fc_clusters as fc_clusters
     from cwas_dask.methods.linkwise.bwas.link_tables import links as links
-    from cwas_dask.report import plot as plot
+    from cwas_dask.node_analysis.components import components as components
+    from cwas_dask.parcellation import parcellate as parcellate
+    from cwas_dask.planning.planner import plan as plan
+    from cwas_dask.planning.power import power as power
+    from cwas_dask.quality.qc_files import qc as qc
     from cwas_dask.report.page import write_report as write_report
-    from cwas_dask.report.qc.qc_files import qc as qc
-    from cwas_dask.report.save import save as save
-    from cwas_dask.report.save import save_all as save_all
     from cwas_dask.report.summary import summary as summary
+    from cwas_dask.results.cluster_table import clusters as clusters
+    from cwas_dask.saving import save as save
+    from cwas_dask.saving import save_all as save_all
+    from cwas_dask.seed_maps.connectivity import connectivity as connectivity
+    from cwas_dask.seed_maps.follow_up import follow_up as follow_up
     from cwas_dask.simulate.scans import simulate_cohort as simulate_cohort
-    from cwas_dask.tools.connectivity import connectivity as connectivity
-    from cwas_dask.tools.follow_up import follow_up as follow_up
-    from cwas_dask.tools.meta import dice as dice
-    from cwas_dask.tools.meta import meta as meta
-    from cwas_dask.tools.meta import split_half as split_half
-    from cwas_dask.tools.parcellate import parcellate as parcellate
-    from cwas_dask.tools.planner import plan as plan
-    from cwas_dask.tools.power import power as power
 
 # Each name's module is read from the imports above, which type checkers need as they are.
 _HOMES = {
@@ -51,7 +51,7 @@ _HOMES = {
 }
 __all__ = sorted([*_HOMES, *(name.replace("-", "_") for name in _methods())])
 
-_head_datasets(lambda dataset: import_module(f"{__name__}.analysis.result_view").result_html(dataset))
+_head_datasets(lambda dataset: import_module(f"{__name__}.results.result_view").result_html(dataset))
 
 
 def __getattr__(name: str) -> Any:

@@ -1,43 +1,123 @@
-"""Which methods there are. They are found by their modules' names, and imported only when used."""
+"""The table of methods. A saved result names its method by the key here, so a key never changes.
 
-import ast
-import pkgutil
-from importlib import import_module
-from importlib.util import find_spec
-from pathlib import Path
-from typing import Any
+Each is imported only when it is used, since that takes seconds.
+"""
+
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import Any, Literal
 
 from cwas_dask.errors import InputError
 
-_FAMILIES = ("nodewise", "linkwise", "regionwise")
+Family = Literal["nodewise", "linkwise", "regionwise"]
 
 
-def _listed(package: str) -> dict[str, str]:
-    found = pkgutil.iter_modules(import_module(package).__path__)
-    return {each.name.replace("_", "-"): f"{package}.{each.name}" for each in found}
+@dataclass(frozen=True)
+class Entry:
+    family: Family
+    declaration: str  # "module:class", of a `Method`
+    about: str  # the command's help
 
 
-def methods(*families: str) -> dict[str, str]:
-    """Each method's command name, and its module."""
-    listed = (_listed(f"cwas_dask.methods.{family}") for family in families or _FAMILIES)
-    return {name: module for family in listed for name, module in family.items()}
+METHODS = {
+    "skpcr": Entry(
+        "nodewise",
+        "cwas_dask.methods.nodewise.skpcr:Skpcr",
+        "Structured kernel principal component regression.",
+    ),
+    "phewas": Entry(
+        "nodewise",
+        "cwas_dask.methods.nodewise.phewas.phewas_method:Phewas",
+        "sKPCR of many phenotypes, each on its own subjects.",
+    ),
+    "mdmr": Entry(
+        "nodewise",
+        "cwas_dask.methods.nodewise.mdmr:Mdmr",
+        "Multivariate distance matrix regression. STORE may be a table of distances between subjects.",
+    ),
+    "aspu": Entry(
+        "nodewise",
+        "cwas_dask.methods.nodewise.aspu:Aspu",
+        "Adaptive sum of powered scores.",
+    ),
+    "lskm": Entry(
+        "nodewise",
+        "cwas_dask.methods.nodewise.lskm:Lskm",
+        "Least-squares kernel machine.",
+    ),
+    "bwas-voxel": Entry(
+        "nodewise",
+        "cwas_dask.methods.nodewise.bwas_voxel:BwasVoxel",
+        "Regression on each node's principal components, with a likelihood-ratio test.",
+    ),
+    "bwas": Entry(
+        "linkwise",
+        "cwas_dask.methods.linkwise.bwas.bwas_method:Bwas",
+        "A linear model on every link, with peak and FC-cluster inference.",
+    ),
+    "glm": Entry(
+        "regionwise",
+        "cwas_dask.methods.regionwise.glm.glm_method:Glm",
+        "A linear model on each connection, at one resolution or several.",
+    ),
+    "nbs": Entry(
+        "regionwise",
+        "cwas_dask.methods.regionwise.nbs.nbs_method:Nbs",
+        "The network-based statistic.",
+    ),
+    "taspu": Entry(
+        "regionwise",
+        "cwas_dask.methods.regionwise.taspu:Taspu",
+        "The triply adaptive SPU test of the whole network.",
+    ),
+    "tanbs": Entry(
+        "regionwise",
+        "cwas_dask.methods.regionwise.tanbs:Tanbs",
+        "The triply adaptive NBS test of the whole network.",
+    ),
+    "msnr": Entry(
+        "regionwise",
+        "cwas_dask.methods.regionwise.msnr.msnr_method:Msnr",
+        "Multi-scale network regression.",
+    ),
+}
+
+# Results that no method makes, and how each is reported.
+OTHER_RESULTS = {
+    "meta": "cwas_dask.meta_analysis:Meta",
+    "follow-up": "cwas_dask.seed_maps.follow_up:FollowUp",
+    "parcellate": "cwas_dask.parcellation:Parcellation",
+}
+
+
+def methods(family: Family | None = None) -> list[str]:
+    """The methods' names, as the command line spells them: those of one family, or all."""
+    return [name for name, entry in METHODS.items() if family in (None, entry.family)]
 
 
 def about(name: str) -> str:
-    """A method's module docstring, read without importing it."""
-    spec = find_spec(methods()[name])
-    assert spec
-    return ast.get_docstring(ast.parse(Path(str(spec.origin)).read_bytes())) or ""
+    return METHODS[name].about
 
 
 def declaration(name: str) -> Any:
-    """The class that declares a method, or the results of a tool such as `meta`."""
-    module = (_listed("cwas_dask.tools") | methods()).get(name)
-    for each in vars(import_module(module)).values() if module else ():
-        if isinstance(each, type) and each.__module__ == module and hasattr(each, "findings"):
-            return each
-    raise InputError(f"This release has no method {name!r}. Upgrade cwas_dask.")
+    """The class that declares a method."""
+    if name not in METHODS:
+        raise InputError(f"This release has no method {name!r}. Upgrade cwas_dask.")
+    return resolve_name(METHODS[name].declaration)
+
+
+def name_of(method: type) -> str:
+    """The name of the method that a class declares."""
+    where = f"{method.__module__}:{method.__name__}"
+    for name, entry in METHODS.items():
+        if entry.declaration == where:
+            return name
+    raise LookupError(f"{where} is not in the table of methods. Add it to cwas_dask/catalogue.py.")
 
 
 def kind_of(result: Any) -> Any:
-    return declaration(result.attrs["method"])
+    """The `ResultKind` that reports a result."""
+    name = result.attrs["method"]
+    if name in OTHER_RESULTS:
+        return resolve_name(OTHER_RESULTS[name])
+    return declaration(name).report

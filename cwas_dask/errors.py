@@ -9,10 +9,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from cwas_dask.limits import MOST
+from cwas_dask.spelling import flag, for_caller
 
 
 class InputError(ValueError):
     """A file or option cannot be used. The message names it, the cause and the mend."""
+
+    def __str__(self) -> str:
+        return for_caller(super().__str__())
 
 
 class CwasWarning(UserWarning):
@@ -25,8 +29,8 @@ _collected: ContextVar[tuple[list[str], ...]] = ContextVar("collected", default=
 def warn(message: str, shareable: str | None = None) -> None:
     """`shareable` stands in for a message that quotes a subject's values, in results and reports."""
     for messages in _collected.get():
-        messages.append(shareable or message)
-    warnings.warn(message, CwasWarning, stacklevel=3)
+        messages.append(for_caller(shareable or message))
+    warnings.warn(for_caller(message), CwasWarning, stacklevel=3)
 
 
 @contextmanager
@@ -68,19 +72,19 @@ def check_choice(option: str, value: str, known: Collection[str]) -> None:
 def check_limit(option: str, value: object) -> None:
     if option in MOST and isinstance(value, numbers.Real) and value > MOST[option]:  # type: ignore[operator]
         shown = f"{value:,}" if value < 10**40 else "too large"
-        raise InputError(f"{option} is {shown}, and the limit is {MOST[option]:,}. Give a smaller number.")
+        raise InputError(f"{flag(option)} is {shown}, and the limit is {MOST[option]:,}. Give a smaller number.")
 
 
 def check_count(option: str, value: object, least: int) -> int:
     check_limit(option, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{option} is {value!r}. Give a whole number of at least {least}.")
+        raise InputError(f"{flag(option)} is {value!r}. Give a whole number of at least {least}.")
     return int(value)
 
 
 def check_positive(option: str, value: float | None) -> None:
     if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < float("inf")):
-        raise InputError(f"{option} is {value!r}. Give a number above zero, or leave it out.")
+        raise InputError(f"{flag(option)} is {value!r}. Give a number above zero, or leave it out.")
     check_limit(option, value)
 
 

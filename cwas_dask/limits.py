@@ -1,4 +1,4 @@
-"""The largest values that options may have, which docs/limits.md lists. Nothing heavy is imported here."""
+"""The largest values that options may have, which docs/reference/limits.md lists. Nothing heavy is imported here."""
 
 MOST = {
     "permutations": 10_000_000,

@@ -7,19 +7,19 @@ from typing import Annotated, Any, get_origin
 
 import xarray as xr
 
-from cwas_dask.analysis.method import Method
 from cwas_dask.catalogue import declaration
 from cwas_dask.cohort.cohort import Cohort, store_of
 from cwas_dask.correction.correct import correct
 from cwas_dask.design.design import Design
 from cwas_dask.engine.graph import Blocks
 from cwas_dask.engine.named_tasks import unfusable
-from cwas_dask.engine.results import with_warnings
 from cwas_dask.engine.stated_jobs import stating
 from cwas_dask.errors import collecting_warnings
 from cwas_dask.io.storage.location import Location
 from cwas_dask.options import gather, keywords
-from cwas_dask.tools.drivers import remember_inputs
+from cwas_dask.results.attributes import with_warnings
+from cwas_dask.seed_maps.drivers import remember_inputs
+from cwas_dask.study.method import Method
 
 
 def run(
@@ -37,7 +37,7 @@ def run(
             if isinstance(cohort, Cohort):
                 study = method.align(store_of(cohort), design)
                 job = method.job(study)
-                plan = job.plan(study.members, study.resources)
+                plan = method.plan(study, job)
                 reduced = Blocks(job, plan)
                 result = stating(method.test(study, reduced), job)
                 remember_inputs(result, study)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from cwas_dask.errors import InputError, check_choice, check_limit
+from cwas_dask.spelling import flag
 
 Parameters = Mapping[str, Mapping[str, float | None]]  # name to its parameters and their defaults
 Numbers = str | float | Sequence[float]
@@ -54,6 +55,6 @@ def parse_numbers(option: str, given: Numbers, allowed: Callable[[float], bool],
     except (ValueError, TypeError):
         numbers = ()
     if not numbers or not all(map(allowed, numbers)):
-        raise InputError(f"{option} is {given!r}. {mend}")
+        raise InputError(f"{flag(option)} is {given!r}. {mend}")
     check_limit(option, numbers[-1])
     return numbers

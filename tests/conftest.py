@@ -13,7 +13,8 @@ import pytest
 
 import cwas_dask as cw
 from cwas_dask.cli.main import main
-from tests import definitions, support
+from cwas_dask.spelling import on_command_line
+from tests import definitions, manual_study, support
 
 hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -29,6 +30,13 @@ def pytest_collection_finish():
 def _no_cluster_unless_asked():
     """A cluster takes seconds to start. Tests that want one make a client or run the command."""
     with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _messages_as_the_command_prints_them():
+    """So that a test can look for a flag. test_spelling.py covers what Python shows in its place."""
+    with on_command_line():
         yield
 
 
@@ -78,6 +86,11 @@ def regions(tmp_path_factory):
         arguments=["--phenotypes", folder / "participants.tsv", "--test", "group", "--covariates", "age"],
         communities=pd.DataFrame({"region": [f"R{n}" for n in range(12)], "community": np.repeat(list("abc"), 4)}),
     )
+
+
+@pytest.fixture(scope="session")
+def manual_files(tmp_path_factory):
+    return manual_study.write_study(tmp_path_factory.mktemp("manual"))
 
 
 @pytest.fixture(scope="module")

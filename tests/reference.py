@@ -1,4 +1,4 @@
-"""Writes docs/commands.md and docs/api.md from the options and the docstrings: python -m tests.reference"""
+"""Writes commands.md and api.md in docs/reference from the options and the docstrings: python -m tests.reference"""
 
 import inspect
 import textwrap
@@ -11,7 +11,7 @@ import cwas_dask as cw
 from cwas_dask import catalogue
 from cwas_dask.cli.main import program
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[1] / "docs/reference"
 COMMANDS = typer.main.get_command(program(catalogue.methods())).commands
 COMMANDS_HEAD = """# Command reference
 

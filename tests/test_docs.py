@@ -10,15 +10,13 @@ from pathlib import Path
 
 import distributed
 import fsspec
-import numpy as np
-import pandas as pd
 import pytest
 
 import cwas_dask as cw
-from tests import reference, support
+from tests import reference
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/[!_]*/*.md"))]
 _SNIPPET = re.compile(r"(<!-- not run.*? -->\n)?```(sh|python)\n((?s:.*?))```")
 
 
@@ -26,43 +24,15 @@ def snippets(page):
     return [(language, code) for skipped, language, code in _SNIPPET.findall(page.read_text("utf-8")) if not skipped]
 
 
-@pytest.fixture(scope="module")
-def files(tmp_path_factory):
-    """A small study under the names that the manual uses."""
-    folder, mask = tmp_path_factory.mktemp("manual"), support.blob_mask((6, 6, 5))
-    table = (
-        support.phenotypes(30).rename(columns={"group": "diagnosis"}).assign(sex=list("FFM") * 10, mean_fd=range(30))
-    )
-    series = support.noise(30, mask.sum())
-    series[table.diagnosis == "patient", :, :20] += 2.5 * support.noise(15, 1, seed=1)
-    with chdir(folder):
-        table.to_csv("participants.tsv", sep="\t", index=False)
-        cohort, design = support.volume_cohort(folder, series, mask), cw.Design(table, test="diagnosis")
-        cw.save(cw.correct(cw.skpcr(cohort, design)), "results", report=False)
-        support.volume_cohort(folder / "before", support.noise(30, mask.sum(), seed=2), mask)
-        shutil.move("before/cohort.zarr", "before.zarr")
-        for site, rows in (("site-a", table[:15]), ("site-b", table[15:])):
-            with pytest.warns(cw.CwasWarning, match="dropped 15"):
-                cw.save(cw.skpcr(cohort, cw.Design(rows, test="diagnosis")), site, report=False)
-        support.write_volume(folder / "atlas.nii.gz", np.int16(1 + np.arange(mask.size).reshape(mask.shape) // 15))
-        pd.DataFrame({"region": range(1, 13), "community": list("abc") * 4}).to_csv("communities.csv", index=False)
-        table.site.map("-abc".index).to_csv("eb.csv", index=False, header=False)
-        for subject in support.ids(4):
-            for task in ("rest", "faces"):
-                name = f"{subject}/func/{subject}_task-{task}_space-MNI152NLin2009cAsym_desc-preproc_bold.nii.gz"
-                support.write_volume(folder / "derivatives/fmriprep" / name, 100 + series[0], mask)
-    return folder
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cwas_dask.CwasWarning")
 @pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.stem)
-def test_snippets_run(page, files, cwas, tmp_path):
+def test_snippets_run(page, manual_files, cwas, tmp_path):
     own = [
         re.findall(r"(?:--out|ingest scans.csv) (\S+)", code) for language, code in snippets(page) if language == "sh"
     ]
     made = {name for names in own for name in names}
-    shutil.copytree(files, tmp_path, ignore=lambda _, names: made.intersection(names), dirs_exist_ok=True)
+    shutil.copytree(manual_files, tmp_path, ignore=lambda _, names: made.intersection(names), dirs_exist_ok=True)
     with chdir(tmp_path), ExitStack() as stack:
         for language, code in snippets(page):
             if language == "python":
@@ -71,7 +41,7 @@ def test_snippets_run(page, files, cwas, tmp_path):
             if "ADDRESS" in code:  # a bucket in memory, and a cluster that shares it; test_cluster.py has the real ones
                 bucket = f"memory://{tmp_path.name}"
                 stack.callback(fsspec.filesystem("memory").rm, bucket, recursive=True)
-                fsspec.filesystem("memory").put(f"{files}/", bucket, recursive=True)
+                fsspec.filesystem("memory").put(f"{manual_files}/", bucket, recursive=True)
                 fsspec.filesystem("memory").rm(f"{bucket}/cohort.zarr", recursive=True)
                 local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
                 cluster = stack.enter_context(distributed.LocalCluster(processes=False, **local))

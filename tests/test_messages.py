@@ -1,4 +1,4 @@
-"""docs/messages.md quotes messages that the package still has."""
+"""docs/reference/messages.md quotes messages that the package still has."""
 
 import ast
 import re
@@ -23,7 +23,9 @@ def strings(node):
 def test_each_quoted_message_is_in_the_source():
     sources = (ast.parse(file.read_text("utf-8")) for file in (ROOT / "cwas_dask").rglob("*.py"))
     messages = "\n".join(text for source in sources for text in strings(source))
-    cells = re.findall(r"^\| (?!Message)(.*?) \|", (ROOT / "docs/messages.md").read_text("utf-8"), re.MULTILINE)
+    cells = re.findall(
+        r"^\| (?!Message)(.*?) \|", (ROOT / "docs/reference/messages.md").read_text("utf-8"), re.MULTILINE
+    )
     quoted = [re.findall(r"`(.*?)`", cell) for cell in cells]
     assert quoted
     assert all(quoted), "Each row begins with a message, in backticks."

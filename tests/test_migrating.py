@@ -1,4 +1,4 @@
-"""What docs/migrating.md says of CONN and PALM, beyond its commands."""
+"""What docs/guides/migrating.md says of CONN and PALM, beyond its commands."""
 
 import numpy as np
 import pytest

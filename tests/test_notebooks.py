@@ -11,7 +11,7 @@ from jupyter_client.manager import start_new_kernel
 from nbformat.v4 import new_code_cell, new_notebook, new_output
 
 import cwas_dask as cw
-from cwas_dask.analysis.result_view import result_html
+from cwas_dask.results.result_view import result_html
 from tests import notebooks, support
 from tests.notebooks import NOTEBOOKS, STUDY
 

@@ -74,7 +74,7 @@ def info(
     from cwas_dask.cohort.damage import check_whole
     from cwas_dask.display import facts_text
     from cwas_dask.io.storage.location import Location
-    from cwas_dask.report.whole import describe_result, is_result
+    from cwas_dask.output.whole import describe_result, is_result
 
     if is_result(place := Location.of(store)):
         print(facts_text(describe_result(place, verify)))

@@ -47,8 +47,8 @@ def demo(
     import nibabel as nib
     import xarray as xr
 
-    from cwas_dask.analysis.nodes.findings import significant_nodes
     from cwas_dask.io.storage.location import Location
+    from cwas_dask.results.significant_nodes import significant_nodes
 
     data, store, results = out / "data", out / "cohort.zarr", out / "results"
     Location.of(out).check_writable("Choose another folder with --out.")

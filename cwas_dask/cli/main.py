@@ -25,6 +25,7 @@ from cwas_dask.errors import CwasWarning, InputError, check_limit
 from cwas_dask.io.storage.retry import redact
 from cwas_dask.options import gather, keywords
 from cwas_dask.spawning import YOUNG_OBJECTS, import_ahead
+from cwas_dask.spelling import on_command_line
 from cwas_dask.version import __version__
 
 
@@ -112,6 +113,7 @@ def _messages() -> Iterator[None]:
             logger.removeHandler(handler)
 
 
+@on_command_line()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 on success, 2 on bad input, 1 when the system fails us and 130 on an interrupt."""
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -92,15 +92,15 @@ def not_passed_on(name: str, other: str, given: dict[str, Any]) -> list[str]:
 
 
 def method_command(name: str) -> Callable[..., None]:
-    from cwas_dask.analysis.network_choice import NetworkChoice
-    from cwas_dask.engine.results import with_warnings
     from cwas_dask.io.storage.location import Location
+    from cwas_dask.results.attributes import with_warnings
     from cwas_dask.run import run
+    from cwas_dask.study.network_choice import NetworkChoice
 
     kind = catalogue.declaration(name)
     own, designs = list(flags(kind)), o.DesignOptions if kind.needs_design else o.OptionalDesign
     labelled = "atlas" not in [each.name for each in own]
-    own += [] if kind.corrected else flags(NetworkChoice)
+    own += [] if kind.report.corrected else flags(NetworkChoice)
 
     def command(context: Context, **given: Any) -> None:
         correction, output = gather(Correction, given), gather(o.OutputOptions, given)
@@ -112,7 +112,7 @@ def method_command(name: str) -> Callable[..., None]:
             unused[folder] = unused[output.out] + not_passed_on(name, other, given)
             methods[folder] = from_flags(catalogue.declaration(other), given)
         corrections: dict[str, Any] = {}
-        if not kind.corrected:
+        if not kind.report.corrected:
             corrections = vars(from_flags(NetworkChoice, given)) | {
                 "primary": correction.primary,
                 "cluster_p": correction.cluster_p,
@@ -130,7 +130,7 @@ def method_command(name: str) -> Callable[..., None]:
         with output.connected(given.get("workers")):
             run(list(methods.values()), Location.of(given["store"]), design, corrections, write)
 
-    groups = [o.OutputOptions, *[Correction] * (not kind.corrected), *[Labels] * labelled]
+    groups = [o.OutputOptions, *[Correction] * (not kind.report.corrected), *[Labels] * labelled]
     store = Parameter("store", Parameter.KEYWORD_ONLY, annotation=o.Store)
     parameters = [store, *keywords(designs), *own, *(each for group in groups for each in keywords(group))]
     parameters.append(Parameter("context", Parameter.KEYWORD_ONLY, annotation=Context))

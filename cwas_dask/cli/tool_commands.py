@@ -116,7 +116,7 @@ def follow_up(
     remote: o.ClusterOptions = o.LOCAL,
 ) -> None:
     """Map which connections drive a cluster, and in which direction. Descriptive."""
-    from cwas_dask.engine.results import open_result, provenance_of
+    from cwas_dask.results.attributes import open_result, provenance_of
 
     if bool(result) == bool(seed_mask):
         raise InputError("Name the seed with --result DIR and --cluster N, or else with --seed-mask.")

@@ -1,4 +1,4 @@
-"""Where a cohort's series lie in the store, and how their chunks are encoded (docs/store.md).
+"""Where a cohort's series lie in the store, and how their chunks are encoded (docs/reference/store.md).
 
 Chunks are read and written here, not through zarr: it would take a missing chunk for zeros. A chunk ends with zstd's
 checksum of its values, which decoding verifies, so comparing those four bytes with the index proves its place too.
@@ -38,7 +38,7 @@ class DamagedChunk(Damage):
 def choose_bits(bits: int | None, values: int) -> int:
     """The `bits` asked for, or else those that suit series with this many values in all."""
     if bits not in (None, 16, 32):
-        raise InputError(f"bits is {bits!r}. Give 16 or 32, or leave it out to choose by the size of the store.")
+        raise InputError(f"--bits is {bits!r}. Give 16 or 32, or leave it out to choose by the size of the store.")
     return int(bits or (16 if 4 * values > MOST_BYTES_IN_FLOAT32 else 32))
 
 

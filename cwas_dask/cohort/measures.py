@@ -1,4 +1,4 @@
-"""What the scans themselves tell of each subject's quality (docs/quality.md).
+"""What the scans themselves tell of each subject's quality (docs/guides/quality.md).
 
 Every subject's connections among a fixed sample of nodes are streamed, a few subjects at a time.
 """
@@ -30,7 +30,7 @@ _MOST_HELD = 2**25  # values of z kept between the two passes; a larger cohort i
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class SubjectEdges:
     subjects: slice  # positions in the cohort
     z: np.ndarray  # float32 (subject, edge) in the order of `triu_indices`; NaN where a subject lacks a node
     temporal_dof: np.ndarray
@@ -47,7 +47,7 @@ def sample_nodes(store: StoreReader) -> np.ndarray:
     return np.sort(np.random.default_rng(0).permutation(candidates)[:MOST_NODES])
 
 
-def _read_block(store: StoreReader, subjects: slice) -> Block:
+def _read_block(store: StoreReader, subjects: slice) -> SubjectEdges:
     nodes, positions = sample_nodes(store), np.arange(len(store.subjects))[subjects]
     first, second = np.triu_indices(len(nodes), 1)
     z, dof = np.empty((len(positions), len(first)), np.float32), np.full(len(positions), np.nan)
@@ -62,10 +62,10 @@ def _read_block(store: StoreReader, subjects: slice) -> Block:
                 if usable.any():
                     dof[row] = temporal_dof(store.in_time(subject, values[:, usable]))
             z[row, ~(usable[first] & usable[second])] = np.nan
-    return Block(subjects, z, dof)
+    return SubjectEdges(subjects, z, dof)
 
 
-def stream_blocks(store: StoreReader, workers: int | None = None) -> Iterator[Block]:
+def stream_blocks(store: StoreReader, workers: int | None = None) -> Iterator[SubjectEdges]:
     """From the active client, or else from threads. They come in order, so sums over them never vary."""
     otherwise = "The workers cannot see the store, so this machine reads it."
     client = seeing_client([store.location / zarr_files.ROOT], otherwise)
@@ -114,7 +114,7 @@ class Measures(Mapping[str, np.ndarray]):
         return len(NAMES)
 
     def read(
-        self, visit: Callable[[Block], None] | None = None, workers: int | None = None, progress: bool = False
+        self, visit: Callable[[SubjectEdges], None] | None = None, workers: int | None = None, progress: bool = False
     ) -> None:
         """Find the group's mean connectivity, then compare each subject with it. `visit` sees each block once."""
         store = self._store

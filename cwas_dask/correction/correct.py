@@ -9,13 +9,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from cwas_dask.analysis.network_choice import NetworkChoice, NetworkSource
-from cwas_dask.analysis.primary import check_primary, default_primary
 from cwas_dask.catalogue import kind_of
 from cwas_dask.correction.whole_networks import network_columns
 from cwas_dask.engine.graph import DRAW
 from cwas_dask.engine.named_tasks import unfusable
-from cwas_dask.engine.results import PENDING, check_result, labelled, noting_warnings, provenance_of, space_of
 from cwas_dask.errors import InputError, warn
 from cwas_dask.io.storage.location import Pathlike
 from cwas_dask.io.tabular.region_join import Regions, with_join
@@ -23,6 +20,9 @@ from cwas_dask.keys import digest
 from cwas_dask.numerics.networks.node_clusters import label_clusters, tfce
 from cwas_dask.numerics.statistics.fdr import adjust
 from cwas_dask.numerics.statistics.minp import share_at_least
+from cwas_dask.results.attributes import PENDING, check_result, labelled, noting_warnings, provenance_of, space_of
+from cwas_dask.results.primary import check_primary, default_primary
+from cwas_dask.study.network_choice import NetworkChoice, NetworkSource
 
 _NULLS = ("null_statistic", "null_rank", "neighbours")
 _USUAL_THRESHOLD = 0.001
@@ -172,7 +172,7 @@ def _threshold(asked: float | None, draws: int, has_clusters: bool) -> float:
         return max(_USUAL_THRESHOLD, 1 / draws)
     if not 1 / draws <= asked < 1:
         raise InputError(
-            f"cluster_p is {asked}, but {draws - 1} permutations give p from {1 / draws:.3g} to 1. Give a threshold "
+            f"--cluster-p is {asked}, but {draws - 1} permutations give p from {1 / draws:.3g} to 1. Give a threshold "
             "in that range, or use more permutations."
         )
     return asked

@@ -183,7 +183,7 @@ def _matrices(
     return terms, added, basis, contrasts, phenotypes
 
 
-def _tree(asked: Question, labels: Mapping[str, list[str]], rows: Sequence[int]) -> blocks.Block:
+def _tree(asked: Question, labels: Mapping[str, list[str]], rows: Sequence[int]) -> blocks.ExchangeTree:
     if asked.palm:
         return blocks.from_palm(asked.palm[1][list(rows)], np.argsort(rows).tolist())
     twins = blocks.twin_kinds(labels["zygosity"], asked.table.name) if "zygosity" in labels else None

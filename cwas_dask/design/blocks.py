@@ -24,8 +24,8 @@ _TWINS |= {"fraternal": "DZ"} | dict.fromkeys(
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    children: tuple["Block", ...] = ()
+class ExchangeTree:
+    children: tuple["ExchangeTree", ...] = ()
     free: bool = True
     label: str = ""  # blocks swap only with those of the same label
     subject: int = -1  # at a leaf
@@ -36,7 +36,7 @@ class Block:
         return f"{self.label!r}{'+' if self.free else '-'}({''.join(sorted(shapes) if self.free else shapes)})"
 
     @cached_property
-    def groups(self) -> list[list["Block"]]:
+    def groups(self) -> list[list["ExchangeTree"]]:
         """The children, gathered into those that swap, in an order that depends on no table's."""
         if not self.free:
             return [[child] for child in self.children]
@@ -63,7 +63,7 @@ class Block:
                 parts.append(np.array([child.subject for child in group], np.int32)[places])
         return np.hstack(parts)
 
-    def keeping_apart(self, labels: Sequence[str] | np.ndarray) -> "Block":
+    def keeping_apart(self, labels: Sequence[str] | np.ndarray) -> "ExchangeTree":
         """The same tree, in which only subjects with the same label take each other's place."""
         if not self.children:
             return replace(self, label=self.label + labels[self.subject])
@@ -97,24 +97,26 @@ def _gather(subjects: Iterable[int], keys: Sequence[Hashable] | np.ndarray) -> d
 
 def from_columns(
     strata: Sequence[str], families: Sequence[str] | None = None, twins: Sequence[str] | None = None
-) -> Block:
+) -> ExchangeTree:
     """Subjects swap within strata. Families swap whole with others of their make-up, and so do siblings within."""
 
-    def leaves(subjects: Iterable[int]) -> tuple[Block, ...]:
-        return tuple(Block(label=strata[subject], subject=subject) for subject in subjects)
+    def leaves(subjects: Iterable[int]) -> tuple[ExchangeTree, ...]:
+        return tuple(ExchangeTree(label=strata[subject], subject=subject) for subject in subjects)
 
-    def family(subjects: list[int]) -> Block:
-        parts: list[Block] = []
+    def family(subjects: list[int]) -> ExchangeTree:
+        parts: list[ExchangeTree] = []
         for kind, alike in _gather(subjects, twins or [""] * len(strata)).items():
             if kind and len(alike) > 1:  # a twin whose co-twin is absent is just a sibling
                 # More than two could be two pairs, which the columns do not tell apart.
-                parts.append(Block(leaves(alike), free=len(alike) == 2, label=str(kind)))
+                parts.append(ExchangeTree(leaves(alike), free=len(alike) == 2, label=str(kind)))
             else:
                 parts += leaves(alike)
-        return Block(tuple(parts))
+        return ExchangeTree(tuple(parts))
 
     everyone = range(len(strata))
-    return Block(leaves(everyone) if families is None else tuple(map(family, _gather(everyone, families).values())))
+    return ExchangeTree(
+        leaves(everyone) if families is None else tuple(map(family, _gather(everyone, families).values()))
+    )
 
 
 def twin_kinds(levels: Iterable[str], source: str) -> list[str]:
@@ -143,16 +145,18 @@ def read_palm(file: Location, rows: int) -> np.ndarray:
     return table.astype(np.int64)
 
 
-def from_palm(table: np.ndarray, order: Sequence[int]) -> Block:
+def from_palm(table: np.ndarray, order: Sequence[int]) -> ExchangeTree:
     """A positive number frees the blocks in the next column, and a negative one fixes them.
 
     `table` has a row per subject, and `order` lists the subjects as their rows stood in the file.
     """
 
-    def branches(subjects: list[int], level: int) -> tuple[Block, ...]:
+    def branches(subjects: list[int], level: int) -> tuple[ExchangeTree, ...]:
         if level == table.shape[1]:
-            return tuple(Block(subject=subject) for subject in subjects)
+            return tuple(ExchangeTree(subject=subject) for subject in subjects)
         groups = sorted(_gather(subjects, table[:, level]).values(), key=lambda group: abs(table[group[0], level]))
-        return tuple(Block(branches(group, level + 1), free=bool(table[group[0], level] > 0)) for group in groups)
+        return tuple(
+            ExchangeTree(branches(group, level + 1), free=bool(table[group[0], level] > 0)) for group in groups
+        )
 
-    return Block(branches(list(order), 0), free=False)
+    return ExchangeTree(branches(list(order), 0), free=False)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cwas_dask.design.model import Model
+from cwas_dask.design.model import Model, Rule
 from cwas_dask.errors import InputError, check_count, warn
 from cwas_dask.keys import digest
 from cwas_dask.numerics.compiled.draw_sums import RunningSquares
@@ -29,6 +29,10 @@ class Drawn:
     index: np.ndarray  # the distinct draw that each draw is
     noise: UnequalNoise | None = None  # for the robust test, whose draws are sign flips
     absorbed: int = 0  # degrees of freedom that subjects' means took
+
+    @property
+    def rule(self) -> Rule:
+        return Rule.PERMUTATION if self.noise is None else Rule.ROBUST
 
     @cached_property
     def running_squares(self) -> RunningSquares:

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cwas_dask.design.blocks import Block
+from cwas_dask.design.blocks import ExchangeTree
 from cwas_dask.errors import InputError, listing, warn
 from cwas_dask.keys import digest
 from cwas_dask.numerics.statistics.linear import orthonormal_residuals, unit_residuals
@@ -18,13 +19,20 @@ MEAN = "mean difference"  # what a paired design tests if it names no column
 Term = tuple[str, np.ndarray]  # name, matrix (subject, column)
 
 
+class Rule(IntEnum):
+    """How a phenotype's null distribution is drawn (docs/guides/inference.md)."""
+
+    PERMUTATION = 0  # the papers' test, which assumes that subjects are equally noisy
+    ROBUST = 1  # sign flips, with each subject's own noise taken out
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     subjects: tuple[str, ...]  # the rows, in the cohort's order; for a test within subjects, they are scans
     basis: np.ndarray  # orthonormal (subject, column): the intercept and the covariates
     phenotypes: dict[str, np.ndarray]  # orthonormal (subject, column), covariates removed
     contrasts: dict[str, dict[str, np.ndarray]]  # each phenotype's columns as the user gave them
-    blocks: Block
+    blocks: ExchangeTree
     record: dict[str, Any]  # JSON values for provenance; no subject's phenotype is among them
     covariates: Sequence[Term] = ()  # as the formula gave them
     strata: Sequence[str] = ()  # each subject's, if any
@@ -86,9 +94,21 @@ class Model:
         return digest(self.subjects, self.covariates_key, self.units_and_strata)
 
     @property
-    def rules(self) -> list[bool]:
-        """Whether a test is robust, for each kind that some phenotype gets."""
-        return sorted({name in self.robust for name in self.phenotypes})
+    def rules(self) -> list[Rule]:
+        """The inference rules that some phenotype gets, with permutation first."""
+        used = {self.rule_of(name) for name in self.phenotypes}
+        return [rule for rule in Rule if rule in used]
+
+    def rule_of(self, name: str) -> Rule:
+        return Rule.ROBUST if name in self.robust else Rule.PERMUTATION
+
+    def under(self, rule: Rule) -> "Model":
+        """The model in which the phenotypes of that rule are tested."""
+        return self.flipped if rule is Rule.ROBUST else self
+
+    def noise_under(self, rule: Rule) -> UnequalNoise | None:
+        """What that rule needs to allow for each subject's noise. Permutation makes no allowance."""
+        return self.noise if rule is Rule.ROBUST else None
 
     def of(self, name: str) -> "Model":
         """The model in which a phenotype is tested."""
@@ -96,10 +116,10 @@ class Model:
 
     def warn_of_assumptions(self, parametric: str) -> None:
         """Strata and subjects restrict only the draws, which a `parametric` p-value does not use."""
-        if self.many_visits and False in self.rules:
+        if self.many_visits and Rule.PERMUTATION in self.rules:
             warn(f"{parametric} assume that subjects change alike over their visits. Use --inference robust.")
         indicators = np.equal.outer(self.strata, sorted(set(self.strata))).astype(np.float64)
-        if indicators.size and False in self.rules and unit_residuals(indicators, self.basis).any():
+        if indicators.size and Rule.PERMUTATION in self.rules and unit_residuals(indicators, self.basis).any():
             name = self.record["exchangeability"]["strata"]
             warn(f"{parametric} take no account of the strata. Add C({name}) to the covariates.")
 

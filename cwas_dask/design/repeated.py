@@ -1,4 +1,4 @@
-"""Repeated visits: whether a term lies between subjects or within them, and the model's rows (docs/visits.md)."""
+"""Repeated visits: whether a term is between or within subjects, and the model's rows (docs/guides/visits.md)."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cwas_dask.design.blocks import Block
+from cwas_dask.design.blocks import ExchangeTree
 from cwas_dask.design.design import Question
 from cwas_dask.design.joining.carry import FILL_MEND
 from cwas_dask.design.model import Term
@@ -137,8 +137,10 @@ def labels_by_subject(labels: Mapping[str, list[str]], units: Sequence[str], sou
     return {role: ["+".join(filter(None, own)) for own in each] for role, each in found.items()}
 
 
-def grafted(tree: Block, scans: Sequence[np.ndarray]) -> Block:
+def grafted(tree: ExchangeTree, scans: Sequence[np.ndarray]) -> ExchangeTree:
     """A tree of subjects with each one's `scans` as its leaves. They flip as one."""
     if tree.children:
         return replace(tree, children=tuple(grafted(child, scans) for child in tree.children))
-    return Block((Block(tuple(Block(subject=int(scan)) for scan in scans[tree.subject])),), label=tree.label)
+    return ExchangeTree(
+        (ExchangeTree(tuple(ExchangeTree(subject=int(scan)) for scan in scans[tree.subject])),), label=tree.label
+    )

@@ -46,7 +46,7 @@ def parse_memory(memory: str | int) -> int:
     except (ValueError, TypeError, OverflowError):
         size = 0
     if not 0 < size < 10**15:
-        raise InputError(f"memory is {memory!r}. Give a size per worker, such as 4GB.")
+        raise InputError(f"--memory is {memory!r}. Give a size per worker, such as 4GB.")
     return size
 
 

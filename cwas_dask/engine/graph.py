@@ -64,7 +64,7 @@ class Reduction(Protocol):
         """How often a block reads the store."""
 
     @property
-    def members(self) -> int:
+    def lanes(self) -> int:
         """How many subjects its tiles interleave."""
 
     @property
@@ -87,7 +87,7 @@ class Reduction(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    members: np.ndarray  # seeds, or subjects' positions in the scope
+    indices: np.ndarray  # its seeds' numbers, or for a region-level job its subjects' positions in the scope
     width: int  # of a tile
     given: Any = None  # the job's `prepared` value, its `shared` reduction's summaries, or its steps' arrays
 
@@ -137,13 +137,13 @@ def run_block(
 ) -> Mapping[str, np.ndarray] | CachedBlock:
     """A block's arrays, by the names that `Blocks` asks for; with a `cache`, they are kept there."""
     with one_thread(), keeping_buffers():
-        arrays = job(Block(block.members, block.width, given))
+        arrays = job(Block(block.indices, block.width, given))
     parts = {
         f"{name}.{part}": np.asarray(arrays[name], output.dtype)[..., draws]
         for name, output in job.outputs.items()
         for part, draws in enumerate(output.draw_slices())
     }
-    return cache.put(block.members, parts or arrays) if cache else parts or arrays
+    return cache.put(block.indices, parts or arrays) if cache else parts or arrays
 
 
 def run_planned_block(job: Job, plan: Plan, index: int, given: Any = None) -> Mapping[str, np.ndarray] | CachedBlock:

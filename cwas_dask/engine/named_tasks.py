@@ -11,10 +11,10 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from cwas_dask.engine.results import TABLES
 from cwas_dask.keys import digest
 from cwas_dask.numerics.compiled.jit import one_thread
 
+TABLES = "tables"  # a lazy scalar that holds DataFrames of lengths not yet known
 Shapes = Mapping[str, tuple[tuple[str, ...], Any]]  # each variable's dimensions and type
 
 

@@ -107,7 +107,7 @@ class TileStream:
 
     scope: Scope
     width: int
-    members: int = 1
+    lanes: int = 1
     pairs: bool = False
 
     @cached_property
@@ -116,7 +116,7 @@ class TileStream:
 
     @cached_property
     def _seconds(self) -> tuple[float, float]:
-        return correlation_seconds(self.scope, self.width, self.members, self.pairs)
+        return correlation_seconds(self.scope, self.width, self.lanes, self.pairs)
 
     def __call__(self, seeds: np.ndarray, subjects: np.ndarray | None = None) -> Cost:
         part = self.scope if subjects is None else Scope(self.scope.store, subjects)

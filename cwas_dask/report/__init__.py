@@ -1,1 +1,1 @@
-"""Maps, tables and provenance from a result."""
+"""A result in words and as a page."""

@@ -10,21 +10,21 @@ from typing import Any
 
 import xarray as xr
 
-from cwas_dask.analysis.result_kind import Verdict
 from cwas_dask.design.selection import LEFT_OUT
-from cwas_dask.engine.results import provenance_of
 from cwas_dask.errors import check_choice, counted
 from cwas_dask.io.storage.lease import lease
 from cwas_dask.io.storage.location import Location, Pathlike
-from cwas_dask.report.driver_files import saved_drivers
-from cwas_dask.report.folder import FIGURES, REPORT, claim_file, finished_record, interrupted_draft
-from cwas_dask.report.replacing import put_in_place
+from cwas_dask.output.driver_files import saved_drivers
+from cwas_dask.output.folder import FIGURES, REPORT, claim_file, finished_record, interrupted_draft
+from cwas_dask.output.replacing import put_in_place
+from cwas_dask.output.whole import check_output
+from cwas_dask.output.work_folder import clear_work
 from cwas_dask.report.summary import methods_paragraph, summary
 from cwas_dask.report.tables import study_tables
 from cwas_dask.report.tables.findings_table import findings_table
 from cwas_dask.report.tables.page_tables import result_tables
-from cwas_dask.report.whole import check_output
-from cwas_dask.report.work_folder import clear_work
+from cwas_dask.results.attributes import provenance_of
+from cwas_dask.results.result_kind import Verdict
 
 logger = logging.getLogger("cwas_dask")
 

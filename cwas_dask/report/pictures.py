@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from cwas_dask.analysis.result_kind import BrainMap, Chart
+from cwas_dask import plot
 from cwas_dask.catalogue import kind_of
-from cwas_dask.engine.results import node_noun, slices_of, space_of
-from cwas_dask.report import plot
-from cwas_dask.report.driver_files import saved_drivers
-from cwas_dask.report.files import has_leaders
-from cwas_dask.report.plot.anatomy import cohort_space, in_template
-from cwas_dask.report.plot.brain import nilearn_plotting
-from cwas_dask.report.plot.canvas import Figure, png_text
-from cwas_dask.report.plot.charts import has_qq
-from cwas_dask.report.plot.driver_plots import seed_maps, subjects
+from cwas_dask.output.driver_files import saved_drivers
+from cwas_dask.output.files import has_leaders
+from cwas_dask.plot.anatomy import cohort_space, in_template
+from cwas_dask.plot.brain import nilearn_plotting
+from cwas_dask.plot.canvas import Figure, png_text
+from cwas_dask.plot.charts import has_qq
+from cwas_dask.plot.driver_plots import seed_maps, subjects
 from cwas_dask.report.tables.places import Places
+from cwas_dask.results.attributes import node_noun, slices_of, space_of
+from cwas_dask.results.result_kind import BrainMap, Chart
 
 MOST_PHENOTYPES = 4
 _MOST_DRIVERS = 3  # or one for each phenotype drawn

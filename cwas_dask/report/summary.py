@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cwas_dask.analysis.network_results import NETWORK_REFERENCES, network_findings, network_sentences
-from cwas_dask.analysis.primary import primary_of, was_chosen
-from cwas_dask.analysis.result_kind import Verdict
-from cwas_dask.analysis.selected import as_selected
 from cwas_dask.catalogue import kind_of
 from cwas_dask.design.model import MEAN
 from cwas_dask.engine.named_tasks import unboxed
-from cwas_dask.engine.results import node_noun, open_result, provenance_of
 from cwas_dask.errors import InputError, counted, listing
 from cwas_dask.io.storage.location import Pathlike
-from cwas_dask.report.directions import direction_lines
+from cwas_dask.results.attributes import node_noun, open_result, provenance_of
+from cwas_dask.results.directions import direction_lines
+from cwas_dask.results.network_results import NETWORK_REFERENCES, network_findings, network_sentences
+from cwas_dask.results.primary import primary_of, was_chosen
+from cwas_dask.results.result_kind import Verdict
+from cwas_dask.results.selected import as_selected
 
 _REFERENCES = {
     "Benjamini and Hochberg, 1995": "Controlling the false discovery rate: a practical and powerful approach to "

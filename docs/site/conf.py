@@ -14,14 +14,27 @@ sys.path.insert(0, str(Path(__file__).parent))
 
 # The sidebar's order. A page that no pattern here matches is listed under "More".
 NAVIGATION = {
-    "Start": ["docs/choosing", "docs/migrating", "docs/messages"],
+    "Start": ["docs/guides/choosing", "docs/guides/migrating", "docs/reference/messages"],
     "Notebooks": ["notebooks/*"],
-    "Data": ["docs/inputs", "docs/region-files", "docs/cleaning", "docs/quality"],
-    "Design": ["docs/designs", "docs/visits", "docs/inference", "docs/phewas"],
-    "Results": ["docs/report", "docs/outputs", "docs/effects", "docs/networks", "docs/plots", "docs/bids"],
-    "Methods": ["docs/methods", "docs/bwas", "docs/regions", "docs/validation"],
-    "Scale": ["docs/clusters", "docs/storage", "docs/performance", "docs/limits"],
-    "Reference": ["docs/commands", "docs/api", "docs/store", "docs/architecture", "CONTRIBUTING"],
+    "Data": ["docs/guides/inputs", "docs/guides/region-files", "docs/guides/cleaning", "docs/guides/quality"],
+    "Design": ["docs/guides/designs", "docs/guides/visits", "docs/guides/inference", "docs/guides/phewas"],
+    "Results": [
+        "docs/guides/report",
+        "docs/reference/outputs",
+        "docs/guides/effects",
+        "docs/guides/networks",
+        "docs/guides/plots",
+        "docs/reference/bids",
+    ],
+    "Methods": ["docs/reference/methods", "docs/reference/bwas", "docs/reference/regions", "docs/evidence/validation"],
+    "Scale": ["docs/guides/clusters", "docs/guides/storage", "docs/evidence/performance", "docs/reference/limits"],
+    "Reference": [
+        "docs/reference/commands",
+        "docs/reference/api",
+        "docs/reference/store",
+        "docs/reference/architecture",
+        "CONTRIBUTING",
+    ],
 }
 
 project = "cwas_dask"

@@ -10,8 +10,8 @@ import numpy as np
 import cwas_dask as cw
 from cwas_dask.engine.graph import Block, run_block
 from cwas_dask.engine.reductions import factored
-from cwas_dask.engine.results import open_result, provenance_of
 from cwas_dask.engine.stated_jobs import blocks_of
+from cwas_dask.results.attributes import open_result, provenance_of
 from tests import support
 from tests.benchmarks import measure
 from tests.benchmarks.cobre import BAND, FRAMES, SUBJECTS, noise_store

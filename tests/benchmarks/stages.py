@@ -44,14 +44,14 @@ def our_stages(store, seeds=None):
     result = cw.skpcr(cohort, design, components=COMPONENTS, cache=False, workers=2, **options)
     (blocks,) = blocks_of(result)
     block = Block(blocks.plan.blocks[0], blocks.plan.width)
-    run_block(blocks.job, Block(block.members[:2], block.width), None)  # compile
+    run_block(blocks.job, Block(block.indices[:2], block.width), None)  # compile
     np.ones(blocks.plan.peak, np.uint8)  # map the pages, as the block before would have
     with cProfile.Profile() as profile:
         run_block(blocks.job, block, None)
     stats = pstats.Stats(profile).stats
     return {
         stage: sum(row[3] for (file, _, name), row in stats.items() if f"{file}:{name}".endswith(functions))
-        / len(block.members)
+        / len(block.indices)
         for stage, functions in STAGES.items()
     }
 

@@ -93,7 +93,7 @@ finally:
 
 
 def test_the_manual_lists_every_limit():
-    rows = (Path(__file__).parents[2] / "docs/limits.md").read_text("utf-8").splitlines()
+    rows = (Path(__file__).parents[2] / "docs/reference/limits.md").read_text("utf-8").splitlines()
     for name, most in MOST.items():
         (row,) = (row for row in rows if row.startswith("|") and re.search(f"`--{name.replace('_', '-')}`", row))
         assert f"| {'2¹²⁸' if most == 2**128 else f'{most:,}'} |" in row, name

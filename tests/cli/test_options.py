@@ -16,7 +16,7 @@ from tests import support
 
 PAIRED = {"--mesh", "--mask", "--seed-mask", "--target-mask", "--atlas", "--communities", "--networks"}
 NODEWISE = list(catalogue.methods("nodewise"))
-WITH_ALSO = [name for name in NODEWISE if not catalogue.declaration(name).corrected]
+WITH_ALSO = [name for name in NODEWISE if not catalogue.declaration(name).report.corrected]
 
 
 def options_of(method):

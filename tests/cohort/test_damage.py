@@ -11,11 +11,11 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import cwas_dask as cw
+from cwas_dask import saving as save
 from cwas_dask.cohort import layout
-from cwas_dask.engine.results import open_result
 from cwas_dask.io.storage import checksums, lease
 from cwas_dask.io.storage.location import Location
-from cwas_dask.report import save
+from cwas_dask.results.attributes import open_result
 from tests import support
 from tests.compatibility import archive
 from tests.support import refused

@@ -8,8 +8,8 @@ import xarray as xr
 
 import cwas_dask as cw
 from cwas_dask.cohort.layout import Layout
-from cwas_dask.engine.results import open_result
 from cwas_dask.io.storage.zarr_files import CheckedStore
+from cwas_dask.results.attributes import open_result
 from tests.compatibility import archive
 from tests.support import refused
 

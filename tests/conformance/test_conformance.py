@@ -109,7 +109,7 @@ def test_every_way_of_computing_agrees(method, small, client, tmp_path):
 def test_workers_that_cannot_see_the_output_still_do_the_work(method, small, client, tmp_path, monkeypatch):
     result = Case(method, small).lazy(workers=2)
     expected = result.compute()
-    monkeypatch.setattr("cwas_dask.report.save.blind_workers", lambda *_: ["every worker"])
+    monkeypatch.setattr("cwas_dask.saving.blind_workers", lambda *_: ["every worker"])
     with client.as_current(), distributed.get_task_stream(client) as stream:
         assert_same_values(cw.save(result, tmp_path, report=False), expected)
     ran = [task["key"] for task in stream.data]

@@ -29,7 +29,7 @@ def watched(function, name_of, finished):
 
 def dask_setup(worker):
     finished = []
-    graph.run_block = watched(graph.run_block, lambda job, block, *_: f"block-{block.members[0]}", finished)
+    graph.run_block = watched(graph.run_block, lambda job, block, *_: f"block-{block.indices[0]}", finished)
     checkpoints._call_and_keep = watched(
         checkpoints._call_and_keep, lambda cache, *_: f"part-{cache.folder.name}", finished
     )

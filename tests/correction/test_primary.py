@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import cwas_dask as cw
-from cwas_dask.analysis.primary import CORRECTIONS
 from cwas_dask.engine.named_tasks import unboxed
+from cwas_dask.results.primary import CORRECTIONS
 from tests.support import refused
 
 pytestmark = pytest.mark.filterwarnings("ignore:Random-field inference is outside", "ignore:The verdict rests")

@@ -19,6 +19,6 @@ def kubernetes():
 
 def by_hand():
     """The lines that make the certificate, set $TLS, and start the scheduler, a worker and a run."""
-    page = (DEPLOY.parent / "docs/clusters.md").read_text("utf-8")
+    page = (DEPLOY.parent / "docs/guides/clusters.md").read_text("utf-8")
     lines = re.search(r"test_hosts.py runs it -->\n```sh\n(.*?)```", page, re.DOTALL)[1].splitlines()
     return dict(zip(["certificate", "tls", "scheduler", "worker", "client"], lines, strict=True))

@@ -14,13 +14,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import cwas_dask as cw
-from cwas_dask.analysis.nodes import node_method
-from cwas_dask.analysis.nodes.components import node_components
 from cwas_dask.cohort.dry_run import dry_run_store
 from cwas_dask.engine import graph
 from cwas_dask.engine.client import Resources, local_client
 from cwas_dask.engine.reductions import factored
 from cwas_dask.engine.tiles import Scope
+from cwas_dask.node_analysis import node_method
+from cwas_dask.node_analysis.components import node_components
 from cwas_dask.numerics.statistics.visits import Visits
 from cwas_dask.space.operators import choose_operators, operator_matrix
 from cwas_dask.space.space import volume_space

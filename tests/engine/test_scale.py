@@ -134,7 +134,7 @@ def planned(store, resources):
     method = gather(Skpcr, {"cache": False, "inference": "permutation"})  # choosing a rule would read the store
     study = method.align(store, cw.Design(table, test="y"))
     job = method.job(study)
-    return method.test(study, Blocks(job, job.plan(study.members, resources))), job
+    return method.test(study, Blocks(job, job.plan(study.seeds, resources))), job
 
 
 def test_hcp_graph_is_small():

@@ -71,7 +71,7 @@ def test_nothing_above_the_methods_branches_on_a_name():
         *PACKAGE.glob("*.py"),
         *(file for part in ("cli", "report", "correction") for file in (PACKAGE / part).glob("*.py")),
     ]
-    for file in [*files, PACKAGE / "tools/planner.py"]:
+    for file in [*files, PACKAGE / "planning/planner.py"]:
         words = {node.value for node in ast.walk(ast.parse(file.read_bytes())) if isinstance(node, ast.Constant)}
         assert words & set(catalogue.methods()) <= (
             {"skpcr"} if file.stem in ("demo", "planner", "tool_commands") else set()

@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import cwas_dask as cw
-from cwas_dask.analysis.nodes.folds import Folds, balanced_folds, inseparable
 from cwas_dask.design.align import align
+from cwas_dask.node_analysis.folds import Folds, balanced_folds, inseparable
 from cwas_dask.space.space import region_space
 from tests import definitions, support, visits
 from tests.support import refused

@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import cwas_dask as cw
-from cwas_dask.analysis.nodes.refinement import Refinement
 from cwas_dask.design.align import align
 from cwas_dask.design.draws import Draws, FreshDraws
 from cwas_dask.engine.client import Resources, local_client
 from cwas_dask.methods.nodewise.skpcr import running_sums
+from cwas_dask.node_analysis.refinement import Refinement
 from cwas_dask.numerics.compiled.jit import one_thread
 from cwas_dask.numerics.statistics.sequential import batches
 from cwas_dask.report.summary import methods_paragraph

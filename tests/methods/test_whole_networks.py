@@ -9,11 +9,11 @@ import statsmodels.formula.api as smf
 from scipy import sparse, stats
 
 import cwas_dask as cw
-from cwas_dask.analysis.site_effects import site_table
 from cwas_dask.numerics.networks.link_clusters import threshold_free
 from cwas_dask.numerics.statistics.linear import FTest
 from cwas_dask.numerics.statistics.link_scores import effect_sizes
 from cwas_dask.space.space import region_space
+from cwas_dask.study.site_effects import site_table
 from tests import definitions, support, visits
 from tests.validation import network_tests
 

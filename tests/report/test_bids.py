@@ -19,9 +19,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cwas_dask as cw
 from cwas_dask.io.pipelines.sources import find_runs
 from cwas_dask.io.storage.location import Location
-from cwas_dask.report import files, folder
-from cwas_dask.report.derivative import bids_labels
-from cwas_dask.report.whole import check_output
+from cwas_dask.output import files, folder
+from cwas_dask.output.derivative import bids_labels
+from cwas_dask.output.whole import check_output
 from tests import support
 from tests.io.test_cifti import write_series
 from tests.support import refused
@@ -283,7 +283,7 @@ def test_an_interrupted_save_does_not_claim_a_description_written_since(
     study, small, out, monkeypatch, recwarn, theirs
 ):
     with monkeypatch.context() as patch:
-        patch.setattr("cwas_dask.report.replacing.copy_file", lambda *_: 1 / 0)
+        patch.setattr("cwas_dask.output.replacing.copy_file", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             save(small, out)
     if theirs:

@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cwas_dask as cw
-from cwas_dask.report import save as saving
-from cwas_dask.report.driver_files import saved_drivers
+from cwas_dask import saving
+from cwas_dask.output.driver_files import saved_drivers
+from cwas_dask.seed_maps import seed_fits as seed_maps
 from cwas_dask.space.space import region_space
-from cwas_dask.tools import seed_maps
 from tests import support, visits
 from tests.support import refused
 

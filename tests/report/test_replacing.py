@@ -8,11 +8,13 @@ import pytest
 import xarray as xr
 
 import cwas_dask as cw
+from cwas_dask import saving as save
 from cwas_dask.io.storage.checksums import sealed
 from cwas_dask.io.storage.location import Location
-from cwas_dask.report import identity, page, save
-from cwas_dask.report.folder import interrupted_draft
-from cwas_dask.report.whole import check_output
+from cwas_dask.output import identity
+from cwas_dask.output.folder import interrupted_draft
+from cwas_dask.output.whole import check_output
+from cwas_dask.report import page
 from tests.interruption import Killed, count_changes, files_in, steps_of, stopping_at, write_files
 from tests.support import refused
 
@@ -84,7 +86,7 @@ def test_a_save_that_stops_anywhere_leaves_a_whole_result(old, new, tmp_path, st
 def test_a_half_replaced_result_is_guarded_and_the_report_finishes_it(old, new, tmp_path):
     cw.save(old, tmp_path, **QUIET)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("cwas_dask.report.replacing.copy_file", lambda *_: 1 / 0)
+        patch.setattr("cwas_dask.output.replacing.copy_file", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             cw.save(new, tmp_path, overwrite=True, **QUIET)
     with refused("another analysis"):

@@ -72,7 +72,7 @@ def test_an_interrupted_save_resumes_and_never_mixes_options(study, tmp_path, mo
     def interrupted(job, block, *more):
         if len(done) == stop_after:
             raise KeyboardInterrupt
-        done.append(len(block.members))
+        done.append(len(block.indices))
         return run_block(job, block, *more)
 
     monkeypatch.setattr(graph, "run_block", interrupted)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import cwas_dask as cw
-from cwas_dask.analysis.result_view import result_html
-from cwas_dask.analysis.selected import as_selected
-from cwas_dask.engine.results import provenance_of
 from cwas_dask.report.summary import methods_paragraph
+from cwas_dask.results.attributes import provenance_of
+from cwas_dask.results.result_view import result_html
+from cwas_dask.results.selected import as_selected
 from tests import support
 
 pytestmark = pytest.mark.filterwarnings("ignore::cwas_dask.CwasWarning")

@@ -1,4 +1,4 @@
-"""The back ends that the storage tests run on. docs/storage.md lists them too."""
+"""The back ends that the storage tests run on. docs/guides/storage.md lists them too."""
 
 import pytest
 

@@ -13,10 +13,10 @@ import pandas as pd
 from scipy import stats
 
 import cwas_dask as cw
-from cwas_dask.analysis.primary import corrections_of
 from cwas_dask.engine.named_tasks import unboxed
 from cwas_dask.numerics.networks.node_clusters import label_clusters, tfce
 from cwas_dask.numerics.statistics.minp import share_at_least
+from cwas_dask.results.primary import corrections_of
 from cwas_dask.simulate.population import MODES, NETWORKS, Brain
 from cwas_dask.space.space import Mesh, region_space, surface_space, volume_space
 from tests import support

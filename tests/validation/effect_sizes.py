@@ -2,7 +2,7 @@
 
     python -m tests.validation.effect_sizes [--cohorts 50]
 
-It prints the tables in docs/effects.md. Arrays go straight to sKPCR's components and the effects, with no store.
+It prints the tables in docs/guides/effects.md. Arrays go straight to sKPCR's components and the effects, with no store.
 """
 
 import argparse
@@ -16,11 +16,11 @@ import pandas as pd
 import xarray as xr
 
 import cwas_dask as cw
-from cwas_dask.analysis.nodes.effects import Effects
-from cwas_dask.analysis.nodes.site_table import odd_site
 from cwas_dask.design.align import align
 from cwas_dask.design.draws import Draws
+from cwas_dask.node_analysis.effects import Effects
 from cwas_dask.numerics.statistics.kernel_pca import leading_components
+from cwas_dask.results.site_table import odd_site
 from tests.validation import noisy_cohorts as cohorts
 
 SEEDS = 4

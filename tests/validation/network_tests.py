@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 import cwas_dask as cw
-from cwas_dask.analysis.edges.edge_tests import edge_tests
-from cwas_dask.analysis.edges.linear_method import PairTest
-from cwas_dask.analysis.study import Aligned, Resampling
 from cwas_dask.cohort.cohort import store_of
 from cwas_dask.design.align import align
 from cwas_dask.design.draws import Draws
-from cwas_dask.methods.regionwise.nbs import NetworkTest
+from cwas_dask.edge_analysis.edge_tests import edge_tests
+from cwas_dask.edge_analysis.linear_method import PairTest
+from cwas_dask.methods.regionwise.nbs.nbs_method import NetworkTest
 from cwas_dask.numerics.statistics.link_scores import effect_sizes
 from cwas_dask.space.parcels import Parcels
+from cwas_dask.study.study import Aligned, Resampling
 from tests import support
 from tests.validation.regions import scratch, series_cohort
 

@@ -2,7 +2,7 @@
 
     python -m tests.validation.small_p [--only tail noise abide power]
 
-It prints the tables in docs/validation.md. `tail` and `power` give arrays to sKPCR's own test; the others run
+It prints the tables in docs/evidence/validation.md. `tail` and `power` give arrays to sKPCR's own test; the others run
 whole methods on a store.
 """
 
@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 
 import cwas_dask as cw
-from cwas_dask.analysis.nodes.refinement import Refinement
 from cwas_dask.design.align import align
 from cwas_dask.design.draws import Draws
 from cwas_dask.methods.nodewise.skpcr import adaptive_regression, running_sums
+from cwas_dask.node_analysis.refinement import Refinement
 from cwas_dask.numerics.compiled.jit import one_thread
 from tests import support
 from tests.validation import noisy_cohorts as cohorts

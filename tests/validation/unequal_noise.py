@@ -2,7 +2,7 @@
 
     python -m tests.validation.unequal_noise FOLDER [--only simulated abide power corrections engine]
 
-It prints the tables in docs/validation.md, and keeps each cell in FOLDER, so that it can resume. A cohort's store
+It prints the tables in docs/evidence/validation.md, and keeps each cell in FOLDER to resume. A cohort's store
 takes longer to write than to test, so the first three tables give arrays to the methods' own tests.
 """
 
@@ -22,17 +22,17 @@ import numpy as np
 import pandas as pd
 
 import cwas_dask as cw
-from cwas_dask.analysis.edges.edge_tests import edge_statistics, f_test, unit_edges
-from cwas_dask.analysis.nodes.kernel_set import kernel_for
 from cwas_dask.design.align import align
 from cwas_dask.design.draws import Draws
 from cwas_dask.design.inference import NoiseSample, noise_goes_with
+from cwas_dask.edge_analysis.edge_tests import edge_statistics, f_test, unit_edges
 from cwas_dask.engine.reductions.projection import noise_factors
 from cwas_dask.methods.nodewise.aspu import adaptive_spu
 from cwas_dask.methods.nodewise.bwas_voxel import explained_share, principal_components
 from cwas_dask.methods.nodewise.lskm import score_test
 from cwas_dask.methods.nodewise.mdmr import pseudo_f
 from cwas_dask.methods.nodewise.skpcr import adaptive_regression
+from cwas_dask.node_analysis.kernel_set import kernel_for
 from cwas_dask.numerics.compiled.jit import one_thread
 from cwas_dask.numerics.compiled.power_sums import POWERS, edge_power_sums
 from cwas_dask.numerics.networks.link_clusters import largest_subnetworks

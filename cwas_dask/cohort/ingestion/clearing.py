@@ -10,7 +10,7 @@ from cwas_dask.io.storage.zarr_files import ROOT
 
 _IN_AN_ARRAY = {ROOT, "c", "records", "mask.nii.gz"}
 _ROW = re.compile(r"(?:series/c|basis/c|series/records)/([0-9]+)[/.]")
-# Every array that a store can have (docs/store.md). A damaged or unfinished store does not list its own.
+# Every array that a store can have (docs/reference/store.md). A damaged or unfinished store does not list its own.
 _ARRAYS = {
     *("series", "basis"),
     *("subject", "frames", "rank", "runs", "mean_fd", "fwhm", "digest", "chunk_checksum", "nodes_lost"),

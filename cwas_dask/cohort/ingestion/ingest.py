@@ -108,9 +108,9 @@ def ingest(
     check_choice("sessions", sessions, ("join", "apart"))
     check_positive("voxel_size", voxel_size)
     if min_coverage is not None and not 0 < min_coverage <= 1:
-        raise InputError(f"min_coverage is {min_coverage}. Give a share of the subjects, such as 0.95.")
+        raise InputError(f"--min-coverage is {min_coverage}. Give a share of the subjects, such as 0.95.")
     if not 0 <= tolerance <= 0.5:
-        raise InputError(f"tolerance is {tolerance}. Give a change in correlation from 0 to 0.5.")
+        raise InputError(f"--tolerance is {tolerance}. Give a change in correlation from 0 to 0.5.")
     choose_bits(bits, 0)
     names = confounds.split(",") if isinstance(confounds, str) else confounds or ()
     cleaning = Cleaning(tuple(name.strip() for name in names), band_pass and tuple(band_pass), scrub, fwhm, tr)

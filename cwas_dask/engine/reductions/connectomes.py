@@ -90,9 +90,9 @@ class EdgePass(Job):
 
     def __call__(self, block: Block) -> dict[str, np.ndarray]:
         ends = [tuple(parcels.ends(self.within).T) for parcels in self.parcellations]
-        out = [np.zeros((len(block.members), len(rows)), np.float32) for rows, _ in ends]
+        out = [np.zeros((len(block.indices), len(rows)), np.float32) for rows, _ in ends]
         for sign, scope in ((1, self.scope), (-1, self.baseline)):
-            for row, subject in enumerate(scope.subjects[block.members] if scope else ()):
+            for row, subject in enumerate(scope.subjects[block.indices] if scope else ()):
                 assert scope
                 for edges, z, at in zip(out, connectomes(scope.store, subject, self.parcellations), ends, strict=True):
                     edges[row] += sign * z[at]

@@ -25,7 +25,7 @@ class GramPass:
     scope: Scope
     operators: tuple[Spec, ...]
     passes = 1
-    members = LANES
+    lanes = LANES
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.scope, self.operators)  # workers build the matrices themselves
@@ -67,14 +67,14 @@ class GramPass:
         # A step's operands; then the operators, their stencils, and what building them leaves with the allocator.
         work = Need(4 * (self._size + 6 * LANES) * STEP + 64 * sum(matrix.nnz for matrix in self._matrices))
         ring = Need(held=4 * padded(len(self.scope.subjects)) * slots)
-        return stream_need(self.scope, width, slots, self.members, self.pairs) + ring + work + self.output
+        return stream_need(self.scope, width, slots, self.lanes, self.pairs) + ring + work + self.output
 
     def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray:
         """(seed, operator, rows + 2, rows + 2), as `GramAccumulator` defines them."""
         accumulator = GramAccumulator(
             self._matrices, self.scope.bounds(width), len(seeds), len(self.scope.subjects), self.pairs
         )
-        for tile in stream_tiles(self.scope, seeds, width, accumulator.slots, members=self.members, pairs=self.pairs):
+        for tile in stream_tiles(self.scope, seeds, width, accumulator.slots, members=self.lanes, pairs=self.pairs):
             accumulator.add(tile.index, tile.z)
         keep_buffer(tile.z)
         return self.scope.visits.of_grams(accumulator.finish()) if self.scope.visits else accumulator.finish()

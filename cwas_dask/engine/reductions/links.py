@@ -79,7 +79,7 @@ class LinkPass(Job):
         return designs
 
     def __call__(self, work: Block) -> dict[str, np.ndarray]:
-        block, width = work.members, work.width
+        block, width = work.indices, work.width
         nodes, phenotypes = len(self.scope.store.space), len(self.model.phenotypes)
         is_seed, is_target = (np.isin(np.arange(nodes), some) for some in (self.seeds, self.scope.targets))
         designs, tables = self._designs(), [z_table(test) for test in self.tests]

@@ -26,7 +26,7 @@ class PowerPass:
     draws: Draws
     shared = False
     passes = 1
-    members = 1
+    lanes = 1
     pairs = False
     least_block = 0
 

@@ -38,7 +38,7 @@ class SampledPass:
     noise_key: str = ""
     shared = False
     passes = 0  # its steps do the reading
-    members = 1
+    lanes = 1
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.scope, self.operator, self.count, self.noises, self.noise_key)

@@ -38,7 +38,7 @@ class SampledCosts:
     @cached_property
     def _gram_stream(self) -> TileStream:
         sample = self.reduction.sample
-        return TileStream(sample.scope, self.width, sample.members, sample.pairs)
+        return TileStream(sample.scope, self.width, sample.lanes, sample.pairs)
 
     @cached_property
     def _stream(self) -> TileStream:

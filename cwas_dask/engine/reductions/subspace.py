@@ -33,7 +33,7 @@ class SubspacePass:
     noise_key: str = ""
     shared = False
     passes = 6
-    members = 1
+    lanes = 1
     pairs = False
     least_block = 0
 

@@ -15,7 +15,7 @@ from cwas_dask.space.space import Space
 Item = TypeVar("Item")
 Found = TypeVar("Found")
 
-# Limits on what a header may claim, checked before anything is allocated (docs/inputs.md).
+# Limits on what a header may claim, checked before anything is allocated (docs/guides/inputs.md).
 MOST_FRAMES = 100_000
 MOST_GRID_VOXELS = 2**26
 MOST_NODES = 4_000_000

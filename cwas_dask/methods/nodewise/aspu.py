@@ -6,17 +6,18 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from cwas_dask.analysis.nodes.node_job import NodeJob, allocate, null_outputs, omnibus
-from cwas_dask.analysis.nodes.node_method import NodeMethod
-from cwas_dask.analysis.study import Study
 from cwas_dask.engine.graph import Block, Output
 from cwas_dask.engine.memory import Need
 from cwas_dask.engine.reductions.projection import PowerPass
 from cwas_dask.keys import digest
+from cwas_dask.node_analysis.node_job import NodeJob, allocate, null_outputs, omnibus
+from cwas_dask.node_analysis.node_method import NodeMethod
 from cwas_dask.numerics.compiled.power_sums import POWERS, choose_powers, roots
 from cwas_dask.numerics.statistics.minp import standardised
 from cwas_dask.options import Flag
+from cwas_dask.results.node_results import NodeResults
 from cwas_dask.specs import Numbers
+from cwas_dask.study.study import Study
 
 
 def adaptive_spu(sums: np.ndarray, powers: Sequence[float]) -> dict[str, np.ndarray]:
@@ -58,6 +59,19 @@ class AspuJob(NodeJob):
         return out
 
 
+class AspuReport(NodeResults):
+    """What a report says of this method."""
+
+    title = "aSPU"
+    sentence = (
+        "Each node's connectivity was tested by the adaptive sum of powered scores (Pan et al., 2014), with the "
+        "powers {powers}."
+    )
+    references = {
+        "Pan et al., 2014": "A powerful and adaptive association test for rare variants. Genetics 197:1081.",
+    }
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Aspu(NodeMethod):
     """Test each node by the best of several sums of its links' powered scores. Nothing is computed yet.
@@ -68,14 +82,7 @@ class Aspu(NodeMethod):
     Returns a lazy Dataset with ``statistic`` and ``p``, and ``spu`` and ``p_spu`` for each ``power``.
     """
 
-    title = "aSPU"
-    sentence = (
-        "Each node's connectivity was tested by the adaptive sum of powered scores (Pan et al., 2014), with the "
-        "powers {powers}."
-    )
-    references = {
-        "Pan et al., 2014": "A powerful and adaptive association test for rare variants. Genetics 197:1081.",
-    }
+    report = AspuReport
 
     powers: Annotated[Numbers | None, Flag("LIST", "Among 1 to 8 and inf.  [default: all]", str)] = None
 

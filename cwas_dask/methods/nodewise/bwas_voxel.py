@@ -7,12 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from cwas_dask.analysis.nodes.components import Count
-from cwas_dask.analysis.nodes.effect_method import EffectMethod
-from cwas_dask.analysis.nodes.effects import MOST_COMPONENTS, Effects
-from cwas_dask.analysis.nodes.node_job import NodeJob, apply_test, null_outputs
-from cwas_dask.analysis.nodes.refinement import Refinement, Statistic
-from cwas_dask.analysis.study import Study
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.graph import Block, Output
 from cwas_dask.engine.memory import Need
@@ -20,11 +14,18 @@ from cwas_dask.engine.reductions.factored import gram_pass
 from cwas_dask.engine.reductions.gram import GramPass
 from cwas_dask.errors import InputError, check_count, warn
 from cwas_dask.keys import digest
+from cwas_dask.node_analysis.components import Count
+from cwas_dask.node_analysis.effect_method import EffectMethod
+from cwas_dask.node_analysis.effect_report import EffectReport
+from cwas_dask.node_analysis.effects import MOST_COMPONENTS, Effects
+from cwas_dask.node_analysis.node_job import NodeJob, apply_test, null_outputs
+from cwas_dask.node_analysis.refinement import Refinement, Statistic
 from cwas_dask.numerics.statistics.distance import residual_kernel
 from cwas_dask.numerics.statistics.logistic import deviance
 from cwas_dask.numerics.statistics.minp import exceedances, standardised_maximum
 from cwas_dask.numerics.statistics.unequal_noise import UnequalNoise
 from cwas_dask.space.operators import IDENTITY
+from cwas_dask.study.study import Study
 
 
 def principal_components(
@@ -120,6 +121,21 @@ class VoxelJob(NodeJob):
         return self.refinement(out, statistic)
 
 
+class BwasVoxelReport(EffectReport):
+    """What a report says of this method."""
+
+    title = "Voxel-based BWAS"
+    sentence = (
+        "The phenotype was regressed on each node's principal components of connectivity (Gong et al., manuscript; "
+        "components: {components})."
+    )
+    references = {
+        "Gong et al., manuscript": "Statistical testing and power analysis for brain-wide association study, section "
+        "2.2 (Voxel-based BWAS). An undated manuscript version of the article in Medical Image Analysis 47:15 (2018), "
+        "whose published abstract does not mention this method.",
+    }
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BwasVoxel(EffectMethod):
     """Regress a phenotype on each node's leading principal components. Nothing is computed yet.
@@ -133,16 +149,7 @@ class BwasVoxel(EffectMethod):
     its χ² is scaled to the draws.
     """
 
-    title = "Voxel-based BWAS"
-    sentence = (
-        "The phenotype was regressed on each node's principal components of connectivity (Gong et al., manuscript; "
-        "components: {components})."
-    )
-    references = {
-        "Gong et al., manuscript": "Statistical testing and power analysis for brain-wide association study, section "
-        "2.2 (Voxel-based BWAS). An undated manuscript version of the article in Medical Image Analysis 47:15 (2018), "
-        "whose published abstract does not mention this method.",
-    }
+    report = BwasVoxelReport
 
     components: Count = None
 
@@ -154,7 +161,7 @@ class BwasVoxel(EffectMethod):
             )
         if components is not None and check_count("components", components, 1) > model.residual_dof:
             raise InputError(
-                f"components is {components}, and this design leaves room for {model.residual_dof}. Ask for fewer."
+                f"--components is {components}, and this design leaves room for {model.residual_dof}. Ask for fewer."
             )
         if False in model.rules and not model.within and (components or np.inf) > len(model.subjects) / 10:
             warn("With this many components p_chi2 is too small. Rely on p, or use --inference robust.")

@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from cwas_dask.analysis.nodes.effect_method import EffectMethod
-from cwas_dask.analysis.nodes.effects import Effects
-from cwas_dask.analysis.nodes.kernel_set import Kernels, KernelSet
-from cwas_dask.analysis.nodes.node_job import NodeJob, apply_test, null_outputs, omnibus
-from cwas_dask.analysis.nodes.refinement import Refinement, Statistic, forms_of
-from cwas_dask.analysis.study import Study
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.graph import Block, Output
 from cwas_dask.engine.memory import Need
 from cwas_dask.engine.reductions.gram import GramPass
 from cwas_dask.keys import digest
+from cwas_dask.node_analysis.effect_method import EffectMethod
+from cwas_dask.node_analysis.effect_report import EffectReport
+from cwas_dask.node_analysis.effects import Effects
+from cwas_dask.node_analysis.kernel_set import Kernels, KernelSet
+from cwas_dask.node_analysis.node_job import NodeJob, apply_test, null_outputs, omnibus
+from cwas_dask.node_analysis.refinement import Refinement, Statistic, forms_of
 from cwas_dask.numerics.statistics.distance import quadratic_forms, residual_kernel
 from cwas_dask.numerics.statistics.minp import standardised
+from cwas_dask.study.study import Study
 
 
 def score_test(kernels: Sequence[np.ndarray], basis: np.ndarray, drawn: Drawn) -> dict[str, np.ndarray]:
@@ -81,12 +82,8 @@ class LskmJob(NodeJob):
         )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Lskm(EffectMethod):
-    """Test each node's connectivity with a kernel machine. Nothing is computed yet.
-
-    The options are those of `skpcr`. Returns a lazy Dataset with ``statistic`` and ``p``.
-    """
+class LskmReport(EffectReport):
+    """What a report says of this method."""
 
     title = "LSKM"
     sentence = (
@@ -96,6 +93,16 @@ class Lskm(EffectMethod):
         "Liu et al., 2007": "Semiparametric regression of multidimensional genetic pathway data: least-squares "
         "kernel machines and linear mixed models. Biometrics 63:1079.",
     }
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Lskm(EffectMethod):
+    """Test each node's connectivity with a kernel machine. Nothing is computed yet.
+
+    The options are those of `skpcr`. Returns a lazy Dataset with ``statistic`` and ``p``.
+    """
+
+    report = LskmReport
 
     kernel: Kernels = "linear"
 

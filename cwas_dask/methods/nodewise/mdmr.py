@@ -9,11 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cwas_dask.analysis.nodes.effect_method import EffectMethod
-from cwas_dask.analysis.nodes.effects import Effects
-from cwas_dask.analysis.nodes.node_job import NodeJob, apply_test, null_outputs
-from cwas_dask.analysis.nodes.refinement import Refinement, Statistic, forms_of
-from cwas_dask.analysis.study import Study, provenance
 from cwas_dask.design.align import align
 from cwas_dask.design.design import Design
 from cwas_dask.design.draws import Drawn, Draws
@@ -27,6 +22,11 @@ from cwas_dask.errors import InputError, warn
 from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.io.tabular.subject_matrix import read_subject_matrix
 from cwas_dask.keys import digest
+from cwas_dask.node_analysis.effect_method import EffectMethod
+from cwas_dask.node_analysis.effect_report import EffectReport
+from cwas_dask.node_analysis.effects import Effects
+from cwas_dask.node_analysis.node_job import NodeJob, apply_test, null_outputs
+from cwas_dask.node_analysis.refinement import Refinement, Statistic, forms_of
 from cwas_dask.numerics.statistics.distance import (
     gower,
     map_correlations,
@@ -38,6 +38,7 @@ from cwas_dask.numerics.statistics.kernel_pca import double_centre
 from cwas_dask.numerics.statistics.minp import exceedances
 from cwas_dask.space.operators import IDENTITY
 from cwas_dask.space.space import region_space
+from cwas_dask.study.study import Study, provenance
 
 
 def pseudo_f(centred: np.ndarray, basis: np.ndarray, drawn: Drawn) -> dict[str, np.ndarray]:
@@ -95,7 +96,7 @@ class MdmrJob(NodeJob):
     def __call__(self, block: Block) -> dict[str, np.ndarray]:
         # A seed's own entry is 0 and adds nothing to any sum, so leaving it out only changes the count.
         targets = self.reduction.scope.targets
-        counts = len(targets) - np.isin(block.members, targets)
+        counts = len(targets) - np.isin(block.indices, targets)
         # The distance is √(2(1−ρ)), whose Gower matrix is the centred ρ. Noise lowers a subject's ρ with everyone,
         # which is a difference of means, so the robust test does not divide maps by their own spread.
         likeness, grams = {False: map_correlations, True: map_covariances}, self.reduced(block)[:, 0]
@@ -104,6 +105,18 @@ class MdmrJob(NodeJob):
             return double_centre(likeness[robust](grams[seed], counts[seed]))
 
         return _test(centred, len(counts), self.effects, self.refinement)
+
+
+class MdmrReport(EffectReport):
+    """What a report says of this method."""
+
+    title = "MDMR"
+    sentence = "Association was tested by multivariate distance matrix regression (Shehzad et al., 2014)."
+    references = {
+        "Shehzad et al., 2014": "A multivariate distance-based analytic framework for connectome-wide association "
+        "studies. NeuroImage 93:74.",
+    }
+    statistic = "pseudo-F"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -116,13 +129,7 @@ class Mdmr(EffectMethod):
     Returns a lazy Dataset with the pseudo-F as ``statistic``, its ``p``, and ``r2``.
     """
 
-    title = "MDMR"
-    sentence = "Association was tested by multivariate distance matrix regression (Shehzad et al., 2014)."
-    references = {
-        "Shehzad et al., 2014": "A multivariate distance-based analytic framework for connectome-wide association "
-        "studies. NeuroImage 93:74.",
-    }
-    statistic = "pseudo-F"
+    report = MdmrReport
 
     def job(self, study: Study) -> MdmrJob:
         draws = study.draws

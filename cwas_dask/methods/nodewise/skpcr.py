@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cwas_dask.analysis.nodes.components import ComponentOptions, ComponentsJob
-from cwas_dask.analysis.nodes.effect_method import EffectMethod
-from cwas_dask.analysis.nodes.effects import Effects
-from cwas_dask.analysis.nodes.node_job import NodeJob, allocate, null_outputs, omnibus
-from cwas_dask.analysis.nodes.refinement import Refinement, Statistic
-from cwas_dask.analysis.study import Study
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.engine.graph import Block, Blocks, Output, Reduction
 from cwas_dask.engine.memory import Need
 from cwas_dask.keys import digest
+from cwas_dask.node_analysis.components import ComponentOptions, ComponentsJob
+from cwas_dask.node_analysis.effect_method import EffectMethod
+from cwas_dask.node_analysis.effect_report import EffectReport
+from cwas_dask.node_analysis.effects import Effects
+from cwas_dask.node_analysis.node_job import NodeJob, allocate, null_outputs, omnibus
+from cwas_dask.node_analysis.refinement import Refinement, Statistic
 from cwas_dask.numerics.compiled.draw_sums import RunningSquares
 from cwas_dask.numerics.compiled.simd import padded
 from cwas_dask.numerics.statistics.linear import unit_residuals
 from cwas_dask.numerics.statistics.minp import standardised_maximum
+from cwas_dask.study.study import Study
 
 _SEEDS_AT_ONCE = 64
 
@@ -125,6 +126,25 @@ class SkpcrJob(NodeJob):
         return out
 
 
+class SkpcrReport(EffectReport):
+    """What a report says of this method."""
+
+    title = "sKPCR"
+    sentence = (
+        "Each node's connectivity was tested by structured kernel principal component regression (Gong et al., 2019), "
+        "with up to {components} components (kernel: {kernel}; operator: {operator}; {solver} solver).{weighting}"
+    )
+    references = {
+        "Gong et al., 2019": "A powerful and efficient multivariate approach for voxel-level connectome-wide "
+        "association studies. NeuroImage. doi:10.1016/j.neuroimage.2018.12.032.",
+    }
+
+    @classmethod
+    def facts(cls, result: xr.Dataset) -> dict[str, Any]:
+        facts, weighted = super().facts(result), " The kernel was weighted by a given covariance between subjects."
+        return facts | {"weighting": weighted * facts["subject_covariance"]}
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Skpcr(ComponentOptions, EffectMethod):
     """Test each node's whole-brain connectivity against a phenotype. Nothing is computed yet.
@@ -178,15 +198,7 @@ class Skpcr(ComponentOptions, EffectMethod):
         that `correct` uses.
     """
 
-    title = "sKPCR"
-    sentence = (
-        "Each node's connectivity was tested by structured kernel principal component regression (Gong et al., 2019), "
-        "with up to {components} components (kernel: {kernel}; operator: {operator}; {solver} solver).{weighting}"
-    )
-    references = {
-        "Gong et al., 2019": "A powerful and efficient multivariate approach for voxel-level connectome-wide "
-        "association studies. NeuroImage. doi:10.1016/j.neuroimage.2018.12.032.",
-    }
+    report = SkpcrReport
 
     def job(self, study: Study) -> SkpcrJob:
         draws = study.draws
@@ -194,9 +206,4 @@ class Skpcr(ComponentOptions, EffectMethod):
 
     def test(self, study: Study, blocks: Blocks) -> xr.Dataset:
         result = super().test(study, blocks)
-        return result.assign_attrs(solver=super().facts(result)["solver"])
-
-    @classmethod
-    def facts(cls, result: xr.Dataset) -> dict[str, Any]:
-        facts, weighted = super().facts(result), " The kernel was weighted by a given covariance between subjects."
-        return facts | {"weighting": weighted * facts["subject_covariance"]}
+        return result.assign_attrs(solver=self.report.facts(result)["solver"])

@@ -7,14 +7,15 @@ from typing import Annotated
 import numpy as np
 import xarray as xr
 
-from cwas_dask.analysis.edges.edge_tests import edge_statistics, f_test, unit_edges
-from cwas_dask.analysis.edges.region_tables import edge_table, level_table, subnetwork_table
-from cwas_dask.analysis.edges.triply_adaptive import Tests, TriplyAdaptive
-from cwas_dask.analysis.result_kind import Tables
 from cwas_dask.design.draws import Drawn
 from cwas_dask.design.model import Model
+from cwas_dask.edge_analysis.edge_reports import TriplyAdaptiveReport
+from cwas_dask.edge_analysis.edge_tests import edge_statistics, f_test, unit_edges
+from cwas_dask.edge_analysis.region_tables import edge_table, level_table, subnetwork_table
+from cwas_dask.edge_analysis.triply_adaptive import Tests, TriplyAdaptive
 from cwas_dask.numerics.networks.link_clusters import by_size, label_subnetworks, largest_subnetworks
 from cwas_dask.options import Flag
+from cwas_dask.results.result_kind import Tables
 from cwas_dask.specs import Numbers, parse_numbers
 
 _PERCENTILES = (10, 25, 50, 75, 90, 95)
@@ -34,6 +35,20 @@ def _nbs(
     return {"statistic": np.hstack(sizes), "score": score, "cluster": np.array(clusters)}
 
 
+class TanbsReport(TriplyAdaptiveReport):
+    """What a report says of this method."""
+
+    title = "taNBS"
+    sentence = (
+        "The network of {resolutions} parcels was tested by the triply adaptive network-based statistic (Kim and Pan, "
+        "2015), with thresholds at the percentiles {percentiles} of |t|."
+    )
+
+    @classmethod
+    def tables(cls, result: xr.Dataset, labels: np.ndarray | None = None) -> Tables:
+        return {"tests": level_table, "subnetworks": subnetwork_table, "edges": edge_table}
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Tanbs(TriplyAdaptive):
     """Test the whole network by the best NBS test over densities, thresholds and associations. Nothing is computed yet.
@@ -42,11 +57,8 @@ class Tanbs(TriplyAdaptive):
     the result are those of `taspu`, with t as the ``score`` and the best test's subnetworks as ``cluster``.
     """
 
-    title = "taNBS"
-    sentence = (
-        "The network of {resolutions} parcels was tested by the triply adaptive network-based statistic (Kim and Pan, "
-        "2015), with thresholds at the percentiles {percentiles} of |t|."
-    )
+    report = TanbsReport
+
     dim = "percentile"
 
     percentiles: Annotated[Numbers | None, Flag("LIST", "Of |t|.  [default: 10,25,50,75,90,95]", str)] = None
@@ -54,7 +66,3 @@ class Tanbs(TriplyAdaptive):
     def single_tests(self) -> tuple[Tests, tuple[float, ...]]:
         given, mend = self.percentiles, "Give percentiles between 0 and 100, such as 50,90."
         return _nbs, parse_numbers("percentiles", _PERCENTILES if given is None else given, lambda q: 0 < q < 100, mend)
-
-    @classmethod
-    def tables(cls, result: xr.Dataset, labels: np.ndarray | None = None) -> Tables:
-        return {"tests": level_table, "subnetworks": subnetwork_table, "edges": edge_table}

@@ -5,9 +5,10 @@ from typing import Annotated
 
 import numpy as np
 
-from cwas_dask.analysis.edges.triply_adaptive import Tests, TriplyAdaptive
 from cwas_dask.design.draws import Drawn
 from cwas_dask.design.model import Model
+from cwas_dask.edge_analysis.edge_reports import TriplyAdaptiveReport
+from cwas_dask.edge_analysis.triply_adaptive import Tests, TriplyAdaptive
 from cwas_dask.numerics.compiled.power_sums import POWERS, choose_powers, edge_power_sums, roots
 from cwas_dask.options import Flag
 from cwas_dask.specs import Numbers
@@ -25,6 +26,16 @@ def _spu(
     score = scores[0] if len(scores) == 1 else np.linalg.norm(scores, axis=0)
     top = np.isin(np.arange(len(score)), np.argsort(-np.abs(score), kind="stable")[:_TOP_EDGES]) & (score != 0)
     return {"statistic": roots(sums, powers), "score": score, "cluster": np.tile(top, (len(sums), 1))}
+
+
+class TaspuReport(TriplyAdaptiveReport):
+    """What a report says of this method."""
+
+    title = "taSPU"
+    sentence = (
+        "The network of {resolutions} parcels was tested by the triply adaptive sum of powered scores (Kim and Pan, "
+        "2015), with the powers {powers}."
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,11 +61,8 @@ class Taspu(TriplyAdaptive):
         test, each edge's ``score``, and ``cluster``, which is 1 for the 50 largest.
     """
 
-    title = "taSPU"
-    sentence = (
-        "The network of {resolutions} parcels was tested by the triply adaptive sum of powered scores (Kim and Pan, "
-        "2015), with the powers {powers}."
-    )
+    report = TaspuReport
+
     dim = "power"
 
     powers: Annotated[Numbers | None, Flag("LIST", "Among 1 to 8 and inf.  [default: all]", str)] = None

@@ -1,4 +1,4 @@
-"""Each subject's own noise, and how to keep it out of a test (docs/inference.md).
+"""Each subject's own noise, and how to keep it out of a test (docs/guides/inference.md).
 
 R removes the covariates. D is the covariance between subjects: a diagonal, with a block for each family.
 """

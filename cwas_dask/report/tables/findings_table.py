@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cwas_dask.analysis.nodes.cluster_table import cluster_table
-from cwas_dask.analysis.nodes.findings import finding_kind, significant_nodes
-from cwas_dask.analysis.primary import primary_of
-from cwas_dask.engine.results import node_noun, slices_of
 from cwas_dask.errors import counted
 from cwas_dask.io.storage.location import Location
-from cwas_dask.report.driver_files import Driver
+from cwas_dask.output.driver_files import Driver
 from cwas_dask.report.tables.page_tables import MOST_ROWS, PageTable, heading, number, saved_table
 from cwas_dask.report.tables.places import AAL_NOTE, Places, in_mm
+from cwas_dask.results.attributes import node_noun, slices_of
+from cwas_dask.results.cluster_table import cluster_table
+from cwas_dask.results.primary import primary_of
+from cwas_dask.results.significant_nodes import finding_kind, significant_nodes
 
 _SIZES_NOTE = (
     "Effect sizes are those of the connection that differs most, as in drivers.tsv; the effect is in {measure}, per "

@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from cwas_dask.analysis.primary import CORRECTIONS
-from cwas_dask.analysis.result_kind import LEVEL
 from cwas_dask.catalogue import kind_of
 from cwas_dask.io.storage.location import Location
-from cwas_dask.report.files import tables_of
+from cwas_dask.output.files import tables_of
 from cwas_dask.report.tables.places import AAL_NOTE, Places, in_mm
+from cwas_dask.results.primary import CORRECTIONS
+from cwas_dask.results.result_kind import LEVEL
 
 MOST_ROWS = 25
 _NOT_SHOWN = ("links", "edges", "tests", "communities", "clusters")  # the last has a table of its own

@@ -6,12 +6,12 @@ from typing import Any
 
 import xarray as xr
 
-from cwas_dask.analysis.primary import primary_of, was_chosen
 from cwas_dask.design.phenotypes.terms import INTERACTION, LEVELS, MEASURE, TESTED, TRANSFORMATION
 from cwas_dask.design.sample import FEWEST, RARE
 from cwas_dask.errors import listing
 from cwas_dask.report.summary import flips_signs
 from cwas_dask.report.tables.page_tables import PageTable
+from cwas_dask.results.primary import primary_of, was_chosen
 
 _MOST_LEVELS = 40
 _MOST_NAMED = 20

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cwas_dask.engine.named_tasks import TABLES
 from cwas_dask.engine.reductions.links import LinkPass, check_kept
-from cwas_dask.engine.results import TABLES
 from cwas_dask.numerics.networks.link_clusters import connected, paired
 from cwas_dask.numerics.statistics.link_scores import EFFECT_SIZES, effect_sizes, global_tfce, partial_correlations
 from cwas_dask.numerics.statistics.minp import share_at_least

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cwas_dask.analysis.result_kind import LEVEL
-from cwas_dask.analysis.site_effects import MOST_FINDINGS, Finding, SiteEffects
-from cwas_dask.engine.results import TABLES
+from cwas_dask.engine.named_tasks import TABLES
 from cwas_dask.engine.tiles import Scope, stream_rows
+from cwas_dask.results.result_kind import LEVEL
+from cwas_dask.study.site_effects import MOST_FINDINGS, Finding, SiteEffects
 
 _WIDTH = 2048
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cwas_dask.analysis.result_kind import LEVEL
 from cwas_dask.engine.named_tasks import unboxed
-from cwas_dask.engine.results import open_result, provenance_of, space_of
 from cwas_dask.errors import InputError
 from cwas_dask.io.storage.location import Pathlike
+from cwas_dask.results.attributes import open_result, provenance_of, space_of
+from cwas_dask.results.result_kind import LEVEL
 
 RULES = {"cluster": "FC-cluster size", "peak": "peak height"}
 DEFAULT_RULE = "peak"

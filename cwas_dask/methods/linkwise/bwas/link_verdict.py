@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import pandas as pd
 import xarray as xr
 
-from cwas_dask.analysis.result_kind import LEVEL, NOTHING, Verdict
 from cwas_dask.design.phenotypes.terms import direction_of
-from cwas_dask.engine.results import provenance_of
 from cwas_dask.errors import counted
 from cwas_dask.methods.linkwise.bwas.link_tables import RULES, link_table, p_column, rule_of
+from cwas_dask.results.attributes import provenance_of
+from cwas_dask.results.result_kind import LEVEL, NOTHING, Verdict
 
 _TESTED = {"cluster": ("fc_cluster", "FC cluster"), "peak": ("link", "link")}
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cwas_dask.design.as_read import describe_column
-from cwas_dask.design.blocks import Block
+from cwas_dask.design.blocks import ExchangeTree
 from cwas_dask.design.design import Question
 from cwas_dask.design.model import Model
 from cwas_dask.design.phenotypes.columns import read_quietly
@@ -91,17 +91,17 @@ class Panel:
         )
 
 
-def own_blocks(block: Block, present: np.ndarray) -> Block:
+def own_blocks(block: ExchangeTree, present: np.ndarray) -> ExchangeTree:
     """The tree of those present, numbered among themselves. A family that lacks a member has another make-up."""
     number = np.cumsum(present) - 1
 
-    def pruned(branch: Block) -> Block | None:
+    def pruned(branch: ExchangeTree) -> ExchangeTree | None:
         if not branch.children:
             return replace(branch, subject=int(number[branch.subject])) if present[branch.subject] else None
         children = tuple(filter(None, map(pruned, branch.children)))
         return replace(branch, children=children) if children else None
 
-    return pruned(block) or Block()
+    return pruned(block) or ExchangeTree()
 
 
 def _by_subject(values: np.ndarray, known: np.ndarray, person: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cwas_dask.analysis.nodes.components import ComponentsJob
-from cwas_dask.analysis.nodes.node_job import NodeJob, allocate
 from cwas_dask.design.model import Model
 from cwas_dask.engine.graph import Block, Output, Reduction
 from cwas_dask.engine.memory import Need
@@ -17,6 +15,8 @@ from cwas_dask.methods.nodewise.phewas.confirm import exceeding
 from cwas_dask.methods.nodewise.phewas.panel import Panel, Phenotype
 from cwas_dask.methods.nodewise.phewas.screen import Law, limits, screened
 from cwas_dask.methods.nodewise.phewas.shuffles import Shuffles, largest_batch
+from cwas_dask.node_analysis.components import ComponentsJob
+from cwas_dask.node_analysis.node_job import NodeJob, allocate
 from cwas_dask.numerics.statistics.sequential import sequential_p
 
 NARROW, WIDE = 0.001, 0.15  # the screen's p at which draws take over, where its law can be trusted and elsewhere

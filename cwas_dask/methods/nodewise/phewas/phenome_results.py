@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cwas_dask.analysis.result_kind import LEVEL, NOTHING, BrainMap, Chart, Pictures, ResultKind, Tables
-from cwas_dask.engine.results import provenance_of, space_of
 from cwas_dask.errors import counted
 from cwas_dask.numerics.networks.node_clusters import label_clusters
+from cwas_dask.results.attributes import provenance_of, space_of
+from cwas_dask.results.result_kind import LEVEL, NOTHING, BrainMap, Chart, Pictures, ResultKind, Tables
 
 _LEADING = 10
 _FDR = ("p_fdr", "p_fdr_within")

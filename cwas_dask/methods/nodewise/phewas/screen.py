@@ -1,4 +1,4 @@
-"""sKPCR's statistic for many phenotypes at once, and a first p from its tabulated law (docs/phewas.md).
+"""sKPCR's statistic for many phenotypes at once, and a first p from its tabulated law (docs/guides/phewas.md).
 
 Among a phenotype's own subjects, let r² be a component's partial R². S_k sums the first k, and the statistic is the
 largest standardised cube root of S_k. If everyone's components point in random directions of a space of N dimensions,

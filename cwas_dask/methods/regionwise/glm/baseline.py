@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cwas_dask.analysis.study import Aligned, Resampling
 from cwas_dask.cohort.cohort import Cohort, store_of
 from cwas_dask.cohort.store import Store
 from cwas_dask.design.align import align
@@ -14,10 +13,11 @@ from cwas_dask.design.design import Design, question_of
 from cwas_dask.design.draws import Draws
 from cwas_dask.design.inference import NoiseSample, with_inference
 from cwas_dask.design.model import MEAN, Model
-from cwas_dask.engine.results import cohort_record
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.numerics.statistics.linear import orthonormal_residuals
+from cwas_dask.results.attributes import cohort_record
+from cwas_dask.study.study import Aligned, Resampling
 
 
 def align_paired(

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cwas_dask.analysis.edges.edge_tests import as_matrix, unit_edges
 from cwas_dask.design.draws import Draws
+from cwas_dask.edge_analysis.edge_tests import as_matrix, unit_edges
 from cwas_dask.numerics.networks.network_regression import Communities, Fit, Split, tune
 from cwas_dask.numerics.statistics.fdr import adjust
 from cwas_dask.numerics.statistics.linear import FTest, feature_slices, orthonormal_residuals, regress, residualise

@@ -1,1 +1,0 @@
-"""What methods are declared with, and what a family of them shares."""

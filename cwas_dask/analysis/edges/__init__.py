@@ -1,1 +1,0 @@
-"""What the region-level methods share."""

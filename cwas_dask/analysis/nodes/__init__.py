@@ -1,1 +1,0 @@
-"""What the node-wise methods share."""

@@ -1,0 +1,1 @@
+"""What the region-level methods share: parcels, tests of edges and their tables."""

@@ -1,0 +1,71 @@
+"""A node-wise method that also gives the size of its effects, and can refine its p-values."""
+
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Annotated, TypeVar
+
+from cwas_dask.cohort.store import Store
+from cwas_dask.design.design import Design, question_of
+from cwas_dask.design.draws import Draws
+from cwas_dask.errors import InputError, check_count, warn
+from cwas_dask.node_analysis.effects import Effects
+from cwas_dask.node_analysis.node_method import NodeMethod
+from cwas_dask.node_analysis.refinement import Refinement
+from cwas_dask.options import Flag
+from cwas_dask.study.study import Aligned, Sites
+
+Joined = TypeVar("Joined")
+
+_FOLDS = Flag("K|COLUMN", "Add r_cv, from K folds or leaving out each level of a column.", str)
+_MOST = Flag("N", "Draw on where p is still small, down to 1/(N+1).")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EffectMethod(NodeMethod):
+    cross_validate: Annotated[int | str | None, _FOLDS] = None
+    sites: Sites = field(default_factory=Sites)
+    max_permutations: Annotated[int | None, _MOST] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_permutations is not None:
+            shared = check_count("permutations", self.resampling.permutations, 1)
+            if check_count("max_permutations", self.max_permutations, 1) <= shared:
+                raise InputError(
+                    f"--max-permutations is {self.max_permutations:,}, and every node gets {shared:,} permutations. "
+                    "Give a larger number, or leave it out."
+                )
+
+    def refinement(self, draws: Draws) -> Refinement:
+        return Refinement(draws, self.max_permutations and int(self.max_permutations))
+
+    @property
+    def _folds(self) -> int | str | None:
+        """A number of folds, or a column."""
+        asked = self.cross_validate
+        if isinstance(asked, str) and re.fullmatch(r"[-+]?[0-9]{1,18}", asked):
+            asked = int(asked)
+        return asked if asked is None or (asked and isinstance(asked, str)) else check_count("cross_validate", asked, 2)
+
+    def with_labels(self, design: Design, join: Callable[[Sequence[str]], Joined]) -> Joined:
+        """Call `join` with the site's column first and that of the folds last. One column may be both."""
+        folds, site = self._folds, self.sites.column(design)
+        labels = [question_of(design).table.require(folds)] if isinstance(folds, str) else []
+        if site and self.sites.site is None:  # nobody asked for it, so it must not stop the run
+            with suppress(InputError):
+                return join([site, *labels])
+            site = None
+        return join([site, *labels] if site else labels)
+
+    def aligned(self, store: Store, design: Design) -> Aligned:
+        return self.with_labels(design, lambda labels: Aligned.of(store, design, self.masks, labels))
+
+    def effects(self, draws: Draws) -> Effects:
+        folds, labels = self._folds, list(draws.model.labels)
+        site = labels[0] if labels and self.sites.site != "" else None
+        effects = Effects.choose(draws, labels[-1] if isinstance(folds, str) else folds, site)
+        if self.sites.site and not effects.sites:
+            warn(f"Sites are not described: that needs a one-column phenotype that varies at two levels of {site!r}.")
+        return effects

@@ -1,0 +1,1 @@
+"""Quality control of a cohort: its measures, its outliers and its page."""

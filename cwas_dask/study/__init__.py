@@ -1,0 +1,1 @@
+"""A cohort and a design brought together, and what every method declares."""

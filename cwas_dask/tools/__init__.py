@@ -1,1 +1,0 @@
-"""Public functions that are not tests of association: planning, parcels, power, quality and sequels."""
