@@ -59,6 +59,8 @@ def __getattr__(name: str) -> Any:
         if name.replace("_", "-") not in _methods():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return import_module(f"{__name__}.run").function_of(name.replace("_", "-"))
+    if name == "plot":
+        return import_module(f"{__name__}.plot")
     return getattr(__import__(str(_HOMES[name]), fromlist=[name]), name)  # as `from home import name` does
 
 
