@@ -22,13 +22,13 @@ if TYPE_CHECKING:
     from cwas_dask.design.design import Design as Design
     from cwas_dask.errors import CwasWarning as CwasWarning
     from cwas_dask.errors import InputError as InputError
-    from cwas_dask.meta_analysis import dice as dice
-    from cwas_dask.meta_analysis import meta as meta
-    from cwas_dask.meta_analysis import split_half as split_half
+    from cwas_dask.meta_analysis.meta import dice as dice
+    from cwas_dask.meta_analysis.meta import meta as meta
+    from cwas_dask.meta_analysis.meta import split_half as split_half
     from cwas_dask.methods.linkwise.bwas.link_tables import fc_clusters as fc_clusters
     from cwas_dask.methods.linkwise.bwas.link_tables import links as links
     from cwas_dask.node_analysis.components import components as components
-    from cwas_dask.parcellation import parcellate as parcellate
+    from cwas_dask.parcellation.parcellate import parcellate as parcellate
     from cwas_dask.planning.planner import plan as plan
     from cwas_dask.planning.power import power as power
     from cwas_dask.quality.qc_files import qc as qc

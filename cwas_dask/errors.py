@@ -1,6 +1,7 @@
 """What the package raises and warns, and the phrases its messages share."""
 
 import difflib
+import logging
 import numbers
 import warnings
 from collections import defaultdict
@@ -22,6 +23,14 @@ class InputError(ValueError):
 class CwasWarning(UserWarning):
     """The analysis goes on, but the user should know: a subject was dropped, say."""
 
+
+def _respelt(record: logging.LogRecord) -> bool:
+    """What the package logs names options in the caller's language too."""
+    record.msg = for_caller(str(record.msg))
+    return True
+
+
+logging.getLogger("cwas_dask").addFilter(_respelt)
 
 _collected: ContextVar[tuple[list[str], ...]] = ContextVar("collected", default=())
 

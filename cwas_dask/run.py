@@ -7,6 +7,7 @@ from typing import Annotated, Any, get_origin
 
 import xarray as xr
 
+from cwas_dask.arguments.options import gather, keywords
 from cwas_dask.catalogue import declaration
 from cwas_dask.cohort.cohort import Cohort, store_of
 from cwas_dask.correction.correct import correct
@@ -16,7 +17,6 @@ from cwas_dask.engine.named_tasks import unfusable
 from cwas_dask.engine.stated_jobs import stating
 from cwas_dask.errors import collecting_warnings
 from cwas_dask.io.storage.location import Location
-from cwas_dask.options import gather, keywords
 from cwas_dask.results.attributes import with_warnings
 from cwas_dask.seed_maps.drivers import remember_inputs
 from cwas_dask.study.method import Method

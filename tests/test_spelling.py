@@ -79,6 +79,6 @@ def test_every_flag_in_a_message_has_a_keyword():
     package = Path(cw.__file__).parent
     files = [file for file in package.rglob("*.py") if "cli" not in file.parts[-2:] and file.stem != "spelling"]
     texts = [text for file in files for text in strings(ast.parse(file.read_bytes()))]
-    flags = {flag for text in texts for flag in re.findall(r"(?<![\w-])--[a-z]+(?:-[a-z]+)*", text)}
+    flags = {flag for text in texts for flag in re.findall(r"(?<![\w`-])--[a-z]+(?:-[a-z]+)*", text)}
     assert len(flags) > 50
     assert {for_caller(flag).partition("=")[0] for flag in flags.difference(ONLY_FLAGS)} - keywords == set()

@@ -16,6 +16,7 @@ from typing import Annotated, Any
 import typer
 
 from cwas_dask import catalogue
+from cwas_dask.arguments.options import gather, keywords
 from cwas_dask.cli import cohort_commands as cohorts
 from cwas_dask.cli import demo
 from cwas_dask.cli import tool_commands as tools
@@ -23,7 +24,6 @@ from cwas_dask.cli.method_commands import method_command
 from cwas_dask.cli.words import Command, MethodCommand
 from cwas_dask.errors import CwasWarning, InputError, check_limit
 from cwas_dask.io.storage.retry import redact
-from cwas_dask.options import gather, keywords
 from cwas_dask.spawning import YOUNG_OBJECTS, import_ahead
 from cwas_dask.spelling import on_command_line
 from cwas_dask.version import __version__

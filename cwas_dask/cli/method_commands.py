@@ -8,10 +8,10 @@ from typing import Annotated, Any
 from typer import Context, Option
 
 from cwas_dask import catalogue
+from cwas_dask.arguments.options import Flag, Switch, gather, keywords
 from cwas_dask.cli import shared_options as o
 from cwas_dask.cli.words import OVERRIDDEN
 from cwas_dask.errors import InputError, check_choice, listing, warn
-from cwas_dask.options import Flag, Switch, gather, keywords
 
 _PRIMARY = Option(
     metavar="mass|cluster|tfce|peak|fdr|network",

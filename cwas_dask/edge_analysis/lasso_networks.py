@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
+from cwas_dask.arguments.specs import Numbers, parse_numbers
 from cwas_dask.edge_analysis.region_method import EdgeStudy
 from cwas_dask.engine.graph import Block, Blocks, Job
 from cwas_dask.engine.named_tasks import named_task
@@ -16,7 +17,6 @@ from cwas_dask.keys import digest
 from cwas_dask.numerics.compiled.fisher import exact_fisher_z
 from cwas_dask.numerics.networks.graphical_lasso import LassoPath, partial_correlations
 from cwas_dask.space.parcels import Parcels
-from cwas_dask.specs import Numbers, parse_numbers
 
 ASSOCIATIONS = ("correlation", "partial correlation")
 DENSITIES = (0.05, 0.15, 0.25, 0.35, 0.45, 0.55, 1)

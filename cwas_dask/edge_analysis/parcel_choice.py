@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cwas_dask.arguments.specs import Numbers, parse_numbers
 from cwas_dask.cohort.store import Store
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.images.atlas import Atlas, AtlasMap, read_atlas
@@ -20,7 +21,6 @@ from cwas_dask.io.tabular.region_lists import read_groups
 from cwas_dask.results.attributes import RESULT, open_result, space_of
 from cwas_dask.space.parcels import Parcels
 from cwas_dask.space.space import Space
-from cwas_dask.specs import Numbers, parse_numbers
 
 ParcelSource: TypeAlias = Atlas | xr.Dataset | pd.DataFrame
 _POOR_COVERAGE = 0.5

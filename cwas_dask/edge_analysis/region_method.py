@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
+from cwas_dask.arguments.options import Flag
+from cwas_dask.arguments.specs import Numbers
 from cwas_dask.cohort.store import Store
 from cwas_dask.design.design import Design
 from cwas_dask.design.draws import Draws
@@ -21,10 +23,8 @@ from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, listing
 from cwas_dask.io.storage.location import Pathlike
 from cwas_dask.io.tabular.region_join import Regions, with_join
-from cwas_dask.options import Flag
 from cwas_dask.results.attributes import labelled, node_coordinates, phenotype_coordinates, result_attributes
 from cwas_dask.space.parcels import Parcels
-from cwas_dask.specs import Numbers
 from cwas_dask.study.method import Method
 from cwas_dask.study.study import Aligned, Study
 

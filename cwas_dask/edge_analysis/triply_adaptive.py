@@ -9,6 +9,8 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from cwas_dask.arguments.options import Flag
+from cwas_dask.arguments.specs import Numbers
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.design.model import Model
 from cwas_dask.edge_analysis.edge_memory import EdgeNeed
@@ -21,9 +23,7 @@ from cwas_dask.engine.reductions.connectomes import stacked
 from cwas_dask.errors import listing, warn
 from cwas_dask.keys import digest
 from cwas_dask.numerics.statistics.minp import exceedances, minimum_p, share_at_least, standardised
-from cwas_dask.options import Flag
 from cwas_dask.space.parcels import Parcels
-from cwas_dask.specs import Numbers
 
 _CLEARLY_NOISY = 0.02  # a p of noise going with the phenotype, from which only plain correlations are tested
 

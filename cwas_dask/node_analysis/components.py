@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cwas_dask.arguments.options import Flag, Switch
 from cwas_dask.cohort.cohort import Cohort, store_of
 from cwas_dask.cohort.store import Store
 from cwas_dask.design.design import Design
@@ -31,7 +32,6 @@ from cwas_dask.node_analysis.kernel_set import Choice, Kernels, KernelSet
 from cwas_dask.node_analysis.node_job import NodeJob
 from cwas_dask.numerics.statistics.kernel_pca import leading_components
 from cwas_dask.numerics.statistics.unequal_noise import UnequalNoise
-from cwas_dask.options import Flag, Switch
 from cwas_dask.results.attributes import node_coordinates
 from cwas_dask.study.study import Aligned, Masks, Study
 from cwas_dask.version import __version__

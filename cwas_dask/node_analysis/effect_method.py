@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Annotated, TypeVar
 
+from cwas_dask.arguments.options import Flag
 from cwas_dask.cohort.store import Store
 from cwas_dask.design.design import Design, question_of
 from cwas_dask.design.draws import Draws
@@ -13,7 +14,6 @@ from cwas_dask.errors import InputError, check_count, warn
 from cwas_dask.node_analysis.effects import Effects
 from cwas_dask.node_analysis.node_method import NodeMethod
 from cwas_dask.node_analysis.refinement import Refinement
-from cwas_dask.options import Flag
 from cwas_dask.study.study import Aligned, Sites
 
 Joined = TypeVar("Joined")

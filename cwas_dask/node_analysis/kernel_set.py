@@ -7,6 +7,8 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
+from cwas_dask.arguments.options import Flag
+from cwas_dask.arguments.specs import Spec
 from cwas_dask.engine.reductions.factored import gram_pass
 from cwas_dask.engine.reductions.gram import GramPass
 from cwas_dask.engine.tiles import Scope
@@ -16,9 +18,7 @@ from cwas_dask.io.tabular.subject_matrix import read_precision, read_subject_mat
 from cwas_dask.keys import digest
 from cwas_dask.numerics.statistics.kernel_pca import choose_kernels, kernel_matrix
 from cwas_dask.numerics.statistics.unequal_noise import UnequalNoise
-from cwas_dask.options import Flag
 from cwas_dask.space.operators import choose_operators
-from cwas_dask.specs import Spec
 
 Choice = str | Sequence[str]
 _KERNELS = "linear (the default), polynomial(DEGREE), sigmoid or gaussian; repeat for an omnibus test."

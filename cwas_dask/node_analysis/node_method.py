@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 import xarray as xr
 
+from cwas_dask.arguments.options import Flag
 from cwas_dask.cohort.store import Store
 from cwas_dask.design.design import Design
 from cwas_dask.engine.graph import DRAW, Blocks
@@ -16,7 +17,6 @@ from cwas_dask.engine.reductions.gram import GramPass
 from cwas_dask.errors import check_choice
 from cwas_dask.keys import digest
 from cwas_dask.node_analysis.node_job import NodeJob
-from cwas_dask.options import Flag
 from cwas_dask.results.attributes import labelled, node_coordinates, phenotype_coordinates, result_attributes
 from cwas_dask.space.operators import choose_operators
 from cwas_dask.space.space import Space

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cwas_dask.arguments.options import gather, keywords
 from cwas_dask.catalogue import declaration, methods
 from cwas_dask.cohort.cohort import Cohort, store_of
 from cwas_dask.cohort.dry_run import dry_run_store
@@ -23,7 +24,6 @@ from cwas_dask.io.images.node_maps import Mask
 from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.node_analysis.node_job import NodeJob
 from cwas_dask.numerics.compiled.jit import one_thread
-from cwas_dask.options import gather, keywords
 from cwas_dask.planning.estimate import Estimate, Stage
 from cwas_dask.planning.storage_model import (
     Storage,

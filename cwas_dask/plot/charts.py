@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.ticker import NullFormatter
 from scipy import special
 
+from cwas_dask.arguments.specs import Numbers, parse_numbers
 from cwas_dask.cohort.cohort import Cohort
 from cwas_dask.design.design import Design
 from cwas_dask.edge_analysis.region_tables import resolution_table
@@ -18,7 +19,6 @@ from cwas_dask.planning import power as power_analysis
 from cwas_dask.plot.canvas import BLUE, GREY, P_MAPS, RED, Figure, Result, loaded, panels, text, titled
 from cwas_dask.results.attributes import provenance_of, slices_of, space_of
 from cwas_dask.results.result_kind import LEVEL
-from cwas_dask.specs import Numbers, parse_numbers
 
 
 def has_qq(one: xr.Dataset) -> bool:

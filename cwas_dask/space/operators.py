@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from cwas_dask.arguments.specs import Parameters, Spec, parse_specs
 from cwas_dask.errors import InputError
 from cwas_dask.space.space import Space, neighbour_table
-from cwas_dask.specs import Parameters, Spec, parse_specs
 
 OPERATORS: Parameters = {"laplacian": {}, "normalised-laplacian": {}, "gaussian": {"variance": 2}, "identity": {}}
 IDENTITY = Spec("identity")

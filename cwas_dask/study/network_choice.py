@@ -7,6 +7,7 @@ from typing import Annotated, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from cwas_dask.arguments.options import Flag
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.images.atlas import Atlas, read_atlas
 from cwas_dask.io.images.node_maps import locations
@@ -15,7 +16,6 @@ from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.io.tabular.ids import natural
 from cwas_dask.io.tabular.region_join import Regions
 from cwas_dask.io.tabular.region_lists import read_groups
-from cwas_dask.options import Flag
 from cwas_dask.space.parcels import Parcels
 from cwas_dask.space.space import Space
 

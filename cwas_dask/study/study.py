@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from cwas_dask.arguments.options import Flag
 from cwas_dask.cohort.store import Store
 from cwas_dask.design.align import align
 from cwas_dask.design.design import Design, question_of
@@ -20,7 +21,6 @@ from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, counted
 from cwas_dask.io.images.node_maps import Mask, select_nodes
 from cwas_dask.numerics.statistics.visits import Visits
-from cwas_dask.options import Flag
 from cwas_dask.results.attributes import cohort_record
 
 _SITE = Flag("COLUMN", "Describe each finding at each of its levels.  [default: a covariate named like site]")

@@ -17,12 +17,12 @@ def time_kernels():
     import nibabel as nib
     import numpy as np
 
+    from cwas_dask.arguments.specs import Spec
     from cwas_dask.numerics.compiled.correlation import SEED_PANEL, TARGET_PANEL, Panels, correlate
     from cwas_dask.numerics.compiled.gram_sums import GramAccumulator
     from cwas_dask.numerics.compiled.simd import LANES, aligned_zeros, padded
     from cwas_dask.space.operators import operator_matrix
     from cwas_dask.space.space import volume_space
-    from cwas_dask.specs import Spec
     from tests.benchmarks import measure
 
     image, rng = nib.load(measure.SHARED / "data/masks/gm_maskfile.nii.gz"), np.random.default_rng(0)

@@ -12,13 +12,13 @@ from nilearn.mass_univariate._utils import calculate_tfce
 from scipy import ndimage
 
 import cwas_dask as cw
+from cwas_dask.arguments.specs import Spec
 from cwas_dask.cohort.cohort import store_of
 from cwas_dask.engine.graph import Block, run_block
 from cwas_dask.engine.stated_jobs import blocks_of
 from cwas_dask.numerics.networks.node_clusters import tfce
 from cwas_dask.space.operators import operator_matrix
 from cwas_dask.space.space import volume_space
-from cwas_dask.specs import Spec
 from tests import support
 from tests.benchmarks import measure
 from tests.benchmarks.cobre import BAND, FRAMES, MANY_SUBJECTS, SOME_SEEDS, SUBJECTS, noise_store

@@ -120,7 +120,7 @@ def test_a_threshold_that_the_permutations_cannot_reach(study):
     with pytest.warns(cw.CwasWarning, match="clusters are formed at p = 0.01"):
         corrected = cw.correct(result)
     assert_array_equal(corrected.cluster > 0, corrected.p <= 0.01)
-    with refused("cluster_p is 0.001"):
+    with refused("--cluster-p is 0.001"):
         cw.correct(result, cluster_p=0.001)
     with refused("already corrected"):
         cw.correct(corrected)

@@ -74,7 +74,8 @@ def test_only_one_of_bwass_p_values_decides(study, options, decisive):
 def test_bwas_judges_each_phenotype_and_refuses_clusters_without_p_values(study):
     design = cw.Design(study.table, test=["group", "age"])
     lines = cw.summary(cw.bwas(study.cohort, design, cdt=4.5)).lines
-    assert [line.split(" by ")[0] for line in lines[:3:2]] == ["group: Significant", "age: Nothing is significant"]
+    assert lines[1].startswith("Connectivity in them: ")
+    assert [line.split(" by ")[0] for line in lines[:4:3]] == ["group: Significant", "age: Nothing is significant"]
     with pytest.warns(cw.CwasWarning, match="The verdict rests on random-field"):
         cw.bwas(study.cohort, design, primary="cluster")
     with refused("cannot give the verdict", "--permutations"):

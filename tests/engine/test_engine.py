@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cwas_dask as cw
+from cwas_dask.arguments.specs import Spec
 from cwas_dask.cohort.cohort import store_of
 from cwas_dask.cohort.store import Store
 from cwas_dask.engine.block_cache import BlockCache
@@ -15,7 +16,6 @@ from cwas_dask.engine.reductions import gram
 from cwas_dask.engine.reductions.gram import GramPass
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.io.storage.location import Location
-from cwas_dask.specs import Spec
 from tests import definitions, support
 from tests.support import refused
 

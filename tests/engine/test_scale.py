@@ -12,13 +12,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cwas_dask as cw
+from cwas_dask.arguments.options import gather
 from cwas_dask.cohort.cohort import store_of
 from cwas_dask.cohort.dry_run import dry_run_store
 from cwas_dask.engine.client import Resources
 from cwas_dask.engine.graph import Blocks
 from cwas_dask.methods.nodewise.skpcr import Skpcr
 from cwas_dask.numerics.temporal import standardise, temporal_basis
-from cwas_dask.options import gather
 from tests import definitions, support
 from tests.support import refused
 

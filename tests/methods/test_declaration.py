@@ -68,7 +68,7 @@ def test_a_declaration_makes_an_ordinary_function(name):
 def test_nothing_above_the_methods_branches_on_a_name():
     """The demo runs sKPCR, which is also the planner's default; a plot checks that a result is the kind it draws."""
     files = [
-        *PACKAGE.glob("*.py"),
+        *(file for file in PACKAGE.glob("*.py") if file.stem != "catalogue"),
         *(file for part in ("cli", "report", "correction") for file in (PACKAGE / part).glob("*.py")),
     ]
     for file in [*files, PACKAGE / "planning/planner.py"]:

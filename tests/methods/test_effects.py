@@ -209,13 +209,13 @@ def test_a_table_of_distances_is_cross_validated(sites):
 
 def test_sites_that_cannot_be_described_do_not_stop_a_run(sites):
     table = sites[1].assign(three=list("xyz") * 40, centre=np.arange(120) // 3)
-    for test, adjusted in [("three", "site"), ("score", "centre")]:
+    for test, adjusted in [("three", "site"), ("score", "I(centre)")]:
         design = cw.Design(table, test=test, covariates=adjusted)
         result = cw.skpcr(sites[0], design, **QUICK)
         assert "r_site" not in result
         assert not json.loads(result.provenance)["warnings"]
         with pytest.warns(cw.CwasWarning, match="Sites are not described"):
-            cw.skpcr(sites[0], design, site=adjusted, **QUICK)
+            cw.skpcr(sites[0], design, site="site" if test == "three" else "centre", **QUICK)
     mixed = cw.skpcr(sites[0], cw.Design(table, test=["three", "score"], covariates="site"), **QUICK)
     assert mixed.r_site.isnull().mean(["node", "site"]).values.tolist() == [1, 0]
 

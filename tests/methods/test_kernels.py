@@ -9,11 +9,11 @@ from scipy.spatial.distance import pdist, squareform
 from sklearn.decomposition import KernelPCA
 
 import cwas_dask as cw
+from cwas_dask.arguments.specs import Spec
 from cwas_dask.design.align import align
 from cwas_dask.design.draws import Draws
 from cwas_dask.space.operators import operator_matrix
 from cwas_dask.space.space import Mesh, surface_space, volume_space
-from cwas_dask.specs import Spec
 from tests import definitions, support
 from tests.support import refused
 

@@ -91,7 +91,7 @@ def test_relabellings_that_are_the_same_split_tie(tmp_path):
         ({"components": 24}, "at most 23 components"),
         ({"components": 0}, "components is 0"),
         ({"permutations": 0}, "permutations is 0"),
-        ({"random_state": -1}, "random_state is -1"),
+        ({"random_state": -1}, "--random-state is -1"),
         ({"operator": "laplace"}, "Did you mean 'laplacian'"),
         ({"memory": "lots"}, "such as 4GB"),
         ({"workers": 0}, "workers is 0"),

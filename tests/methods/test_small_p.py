@@ -165,7 +165,7 @@ def test_the_command_records_it(regions, cwas, tmp_path):
 
 @pytest.mark.parametrize("most", [2000, 0, 1e6, 10**10])
 def test_bad_limits_are_refused(regions, most):
-    with support.refused("max_permutations"):
+    with support.refused("--max-permutations"):
         cw.skpcr(regions.cohort, regions.design, max_permutations=most)
 
 

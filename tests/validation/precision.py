@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 import cwas_dask as cw
+from cwas_dask.arguments.specs import Spec
 from cwas_dask.cohort.cohort import store_of
 from cwas_dask.space.operators import operator_matrix
-from cwas_dask.specs import Spec
 from tests import definitions
 from tests.benchmarks import measure
 from tests.benchmarks.cobre import FRAMES, SUBJECTS

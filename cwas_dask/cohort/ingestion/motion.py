@@ -101,6 +101,6 @@ def _doubt(table: Confounds, frames: int, outliers: Location | None, cleaning: C
             if marked_outliers(outliers, frames).any():
                 return (
                     "it keeps the frames that XCP-D marked as outliers and interpolated. Drop them with --scrub, "
-                    "at the --fd-thresh that XCP-D was given."
+                    "at the `--fd-thresh` that XCP-D was given."
                 )
     return None

@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 from dask.delayed import Delayed
 
+from cwas_dask.arguments.specs import Spec
 from cwas_dask.engine.client import Resources
 from cwas_dask.engine.memory import Need, task_budget
 from cwas_dask.engine.named_tasks import named_task
@@ -19,7 +20,6 @@ from cwas_dask.engine.reductions.gram import GramPass
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.numerics.compiled.gram_sums import EXTRA_ROWS
 from cwas_dask.numerics.compiled.jit import kernel
-from cwas_dask.specs import Spec
 
 _PANEL_BYTES, _FEWEST_PANELS = 2**28, 16
 _SEEDS_AT_ONCE, _ROWS_AT_ONCE = 256, 512  # their products then stay in the second-level cache

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cwas_dask.arguments.specs import Spec
 from cwas_dask.engine.buffers import keep_buffer
 from cwas_dask.engine.memory import Need, is_long_to_read, seeds_that_repay, stream_need
 from cwas_dask.engine.rates import typical_time
@@ -15,7 +16,6 @@ from cwas_dask.keys import digest
 from cwas_dask.numerics.compiled.gram_sums import EXTRA_ROWS, STEP, GramAccumulator, schedule
 from cwas_dask.numerics.compiled.simd import LANES, MULTIPLIES_PAIRS, aligned_zeros, padded
 from cwas_dask.space.operators import IDENTITY, operator_matrix
-from cwas_dask.specs import Spec
 
 _FEWEST_FOR_PAIRS = 8192  # targets; with fewer, a run is short anyway
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cwas_dask.arguments.specs import Spec
 from cwas_dask.engine.memory import Need, is_long_to_read, seeds_that_repay, stream_need
 from cwas_dask.engine.rates import typical_time
 from cwas_dask.engine.reductions.gram import GramPass
@@ -22,7 +23,6 @@ from cwas_dask.numerics.statistics.kernel_pca import double_centre, oriented
 from cwas_dask.numerics.statistics.linear import residualise
 from cwas_dask.numerics.statistics.unequal_noise import UnequalNoise
 from cwas_dask.space.operators import operator_matrix
-from cwas_dask.specs import Spec
 
 MOST_SAMPLED, _SHARE_SAMPLED = 2000, 2 / 3  # scans
 SUBJECTS_AT_ONCE = 64

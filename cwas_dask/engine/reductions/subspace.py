@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cwas_dask.arguments.specs import Spec
 from cwas_dask.engine.memory import Need, stream_need
 from cwas_dask.engine.rates import typical_time
 from cwas_dask.engine.tiles import Scope, Tile, stream_tiles
@@ -16,7 +17,6 @@ from cwas_dask.numerics.statistics.kernel_pca import oriented, ritz_step
 from cwas_dask.numerics.statistics.linear import residualise
 from cwas_dask.numerics.statistics.unequal_noise import UnequalNoise
 from cwas_dask.space.operators import operator_matrix
-from cwas_dask.specs import Spec
 
 _SPARE = 30  # vectors beyond those wanted, which speed their convergence
 _SUBJECTS_AT_ONCE = 128

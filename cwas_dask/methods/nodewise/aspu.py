@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from cwas_dask.arguments.options import Flag
+from cwas_dask.arguments.specs import Numbers
 from cwas_dask.engine.graph import Block, Output
 from cwas_dask.engine.memory import Need
 from cwas_dask.engine.reductions.projection import PowerPass
@@ -14,9 +16,7 @@ from cwas_dask.node_analysis.node_job import NodeJob, allocate, null_outputs, om
 from cwas_dask.node_analysis.node_method import NodeMethod
 from cwas_dask.numerics.compiled.power_sums import POWERS, choose_powers, roots
 from cwas_dask.numerics.statistics.minp import standardised
-from cwas_dask.options import Flag
 from cwas_dask.results.node_results import NodeResults
-from cwas_dask.specs import Numbers
 from cwas_dask.study.study import Study
 
 

@@ -7,6 +7,8 @@ from typing import Annotated
 import numpy as np
 import xarray as xr
 
+from cwas_dask.arguments.options import Flag
+from cwas_dask.arguments.specs import Numbers, parse_numbers
 from cwas_dask.design.draws import Drawn
 from cwas_dask.design.model import Model
 from cwas_dask.edge_analysis.edge_reports import TriplyAdaptiveReport
@@ -14,9 +16,7 @@ from cwas_dask.edge_analysis.edge_tests import edge_statistics, f_test, unit_edg
 from cwas_dask.edge_analysis.region_tables import edge_table, level_table, subnetwork_table
 from cwas_dask.edge_analysis.triply_adaptive import Tests, TriplyAdaptive
 from cwas_dask.numerics.networks.link_clusters import by_size, label_subnetworks, largest_subnetworks
-from cwas_dask.options import Flag
 from cwas_dask.results.result_kind import Tables
-from cwas_dask.specs import Numbers, parse_numbers
 
 _PERCENTILES = (10, 25, 50, 75, 90, 95)
 

@@ -5,13 +5,13 @@ from typing import Annotated
 
 import numpy as np
 
+from cwas_dask.arguments.options import Flag
+from cwas_dask.arguments.specs import Numbers
 from cwas_dask.design.draws import Drawn
 from cwas_dask.design.model import Model
 from cwas_dask.edge_analysis.edge_reports import TriplyAdaptiveReport
 from cwas_dask.edge_analysis.triply_adaptive import Tests, TriplyAdaptive
 from cwas_dask.numerics.compiled.power_sums import POWERS, choose_powers, edge_power_sums, roots
-from cwas_dask.options import Flag
-from cwas_dask.specs import Numbers
 
 _TOP_EDGES = 50
 

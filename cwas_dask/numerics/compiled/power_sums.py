@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cwas_dask.arguments.specs import Numbers, parse_numbers
 from cwas_dask.numerics.compiled.jit import kernel
 from cwas_dask.numerics.compiled.simd import LANES, add, aligned_zeros, fma, load, maximum, multiply, splat, store
-from cwas_dask.specs import Numbers, parse_numbers
 
 POWERS = (1, 2, 3, 4, 5, 6, 7, 8, np.inf)
 _TARGETS_AT_ONCE = 128

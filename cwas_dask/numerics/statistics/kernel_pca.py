@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from cwas_dask.arguments.specs import Parameters, Spec, parse_specs
 from cwas_dask.errors import InputError
 from cwas_dask.numerics.compiled.eigen import leading_eigenpairs
-from cwas_dask.specs import Parameters, Spec, parse_specs
 
 KERNELS: Parameters = {
     "linear": {},

@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 import xarray as xr
 
+from cwas_dask.arguments.options import Flag, Switch
 from cwas_dask.cohort.store import Store
 from cwas_dask.design.design import Design
 from cwas_dask.design.draws import Draws
@@ -24,7 +25,6 @@ from cwas_dask.methods.linkwise.bwas.link_inference import LinkInference
 from cwas_dask.methods.linkwise.bwas.link_sites import peaks_by_site
 from cwas_dask.methods.linkwise.bwas.link_tables import DEFAULT_RULE, RULES
 from cwas_dask.numerics.statistics.random_field import LOWEST_Z, LinkField, Region
-from cwas_dask.options import Flag, Switch
 from cwas_dask.results.attributes import node_coordinates, phenotype_coordinates, result_attributes
 from cwas_dask.space.topology import regions, spacing, touching
 from cwas_dask.study.method import Method

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 import xarray as xr
 
+from cwas_dask.arguments.options import Flag
 from cwas_dask.cohort.store import Store
 from cwas_dask.design.align import align
 from cwas_dask.design.design import Design, question_of, untested
@@ -21,7 +22,6 @@ from cwas_dask.node_analysis.components import ComponentOptions
 from cwas_dask.node_analysis.node_method import NodeMethod
 from cwas_dask.numerics.compiled.jit import one_thread
 from cwas_dask.numerics.statistics.fdr import adjust
-from cwas_dask.options import Flag
 from cwas_dask.results.attributes import PENDING, labelled, node_coordinates, phenotype_coordinates, result_attributes
 from cwas_dask.study.study import Aligned, Study
 

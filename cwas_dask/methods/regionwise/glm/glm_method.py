@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 import xarray as xr
 
+from cwas_dask.arguments.options import Flag
 from cwas_dask.cohort.cohort import Cohort, open_cohort
 from cwas_dask.cohort.store import Store
 from cwas_dask.design.design import Design
@@ -30,7 +31,6 @@ from cwas_dask.numerics.statistics.fdr import adjust, discoveries
 from cwas_dask.numerics.statistics.linear import FTest, regress
 from cwas_dask.numerics.statistics.link_scores import EFFECT_SIZES, effect_sizes
 from cwas_dask.numerics.statistics.minp import share_at_least
-from cwas_dask.options import Flag
 from cwas_dask.results.result_kind import LEVEL
 from cwas_dask.space.parcels import Parcels
 from cwas_dask.study.site_effects import MOST_FINDINGS

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cwas_dask.arguments.options import Flag
 from cwas_dask.cohort.store import Store
 from cwas_dask.design.design import Design
 from cwas_dask.design.inference import as_one_test
@@ -26,7 +27,6 @@ from cwas_dask.keys import digest
 from cwas_dask.methods.regionwise.msnr.msnr_report import MsnrReport
 from cwas_dask.methods.regionwise.msnr.protocol import MODELS, Protocol
 from cwas_dask.numerics.networks.network_regression import POINTS, ROUNDS, Communities
-from cwas_dask.options import Flag
 from cwas_dask.results.attributes import provenance_of
 from cwas_dask.space.parcels import Parcels
 from cwas_dask.study.network_choice import NetworkChoice
@@ -115,8 +115,8 @@ class Msnr(RegionMethod):
         covariates = np.reshape(list(adjusted.values()), (len(adjusted), len(x))).T
         protocol = Protocol(study.draws, x, covariates, Communities(np.equal.outer(groups, names).astype(float)))
         key, edges = digest("msnr", blocks.job.key, study.draws.key, groups, list(adjusted)), study.edges(blocks)
-        # The result's key holds for any coding of the terms, but the penalised fit does not.
-        tasks_key = digest(key, x, covariates)
+        # The result's key holds for any coding of the tested terms, but the penalised fit does not.
+        tasks_key = digest(key, x)
         splits, shares = named_task(f"splits-{key}", protocol.summarise, edges), min(16, len(study.draws))
         errors = [
             checkpointed_task(f"errors-{at}-{tasks_key}", partial(protocol.errors, at, shares), splits)

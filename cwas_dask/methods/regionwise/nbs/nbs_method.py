@@ -9,6 +9,7 @@ from typing import Annotated
 import numpy as np
 import xarray as xr
 
+from cwas_dask.arguments.options import Flag
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.edge_analysis.edge_tests import (
     as_matrix,
@@ -29,7 +30,6 @@ from cwas_dask.numerics.networks.link_clusters import by_size, label_subnetworks
 from cwas_dask.numerics.statistics.linear import FTest
 from cwas_dask.numerics.statistics.link_scores import EFFECT_SIZES, effect_sizes
 from cwas_dask.numerics.statistics.minp import share_at_least
-from cwas_dask.options import Flag
 from cwas_dask.results.result_kind import LEVEL
 from cwas_dask.space.parcels import Parcels
 from cwas_dask.study.site_effects import MOST_FINDINGS

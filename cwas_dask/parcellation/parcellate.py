@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
+from cwas_dask.arguments.specs import Numbers
 from cwas_dask.cohort.cohort import Cohort, store_of
 from cwas_dask.cohort.store import Store
 from cwas_dask.edge_analysis.parcel_choice import ParcelSource, choose_parcels, choose_resolutions
@@ -32,7 +33,6 @@ from cwas_dask.results.attributes import (
 )
 from cwas_dask.results.result_kind import BrainMap, Pictures, ResultKind, Tables
 from cwas_dask.space.parcels import Parcels, grow_regions, numbered
-from cwas_dask.specs import Numbers
 
 _MOST_FOR_GROWING = 64  # subjects; more would hardly change the neighbours' mean correlation
 

@@ -1,0 +1,1 @@
+"""What users pass: options as keywords and flags, their small syntaxes, and their shared descriptions."""

@@ -1,0 +1,1 @@
+"""Parcels, from an atlas or from the data."""
