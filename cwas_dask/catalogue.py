@@ -84,9 +84,9 @@ METHODS = {
 
 # Results that no method makes, and how each is reported.
 OTHER_RESULTS = {
-    "meta": "cwas_dask.meta_analysis.meta:Meta",
-    "follow-up": "cwas_dask.seed_maps.follow_up:FollowUp",
-    "parcellate": "cwas_dask.parcellation.parcellate:Parcellation",
+    "meta": "cwas_dask.meta_analysis.meta_report:Meta",
+    "follow-up": "cwas_dask.seed_maps.follow_up_report:FollowUp",
+    "parcellate": "cwas_dask.parcellation.parcellation_report:Parcellation",
 }
 
 

@@ -13,25 +13,17 @@ from cwas_dask.cohort.cohort import Cohort, store_of
 from cwas_dask.cohort.store import Store
 from cwas_dask.edge_analysis.parcel_choice import ParcelSource, choose_parcels, choose_resolutions
 from cwas_dask.edge_analysis.region_method import parcel_variables
-from cwas_dask.edge_analysis.region_tables import parcel_table
 from cwas_dask.engine.client import Resources, find_resources
 from cwas_dask.engine.graph import Block, Blocks, Job
 from cwas_dask.engine.named_tasks import Shapes, lazy_variables, named_task
 from cwas_dask.engine.reductions.connectomes import parcel_sums, subject_blocks
 from cwas_dask.engine.tiles import Scope
-from cwas_dask.errors import InputError, check_count, counted, listing, warn
+from cwas_dask.errors import InputError, check_count, listing, warn
 from cwas_dask.io.storage.location import Pathlike
 from cwas_dask.io.tabular.region_join import with_join
 from cwas_dask.keys import digest
 from cwas_dask.numerics.networks.stability import consensus, group_stability, individual_stability, msteps
-from cwas_dask.results.attributes import (
-    cohort_record,
-    node_coordinates,
-    noting_warnings,
-    provenance_of,
-    result_attributes,
-)
-from cwas_dask.results.result_kind import BrainMap, Pictures, ResultKind, Tables
+from cwas_dask.results.attributes import cohort_record, node_coordinates, noting_warnings, result_attributes
 from cwas_dask.space.parcels import Parcels, grow_regions, numbered
 
 _MOST_FOR_GROWING = 64  # subjects; more would hardly change the neighbours' mean correlation
@@ -198,45 +190,3 @@ def parcellate(
     coords = node_coordinates(store.space, np.arange(len(store.space)))
     coords |= {"resolution": sizes, "number": np.arange(1, max(sizes) + 1)}
     return xr.Dataset(variables, coords, result_attributes("parcellate", store.space, key, record))
-
-
-class Parcellation(ResultKind):
-    title = "Parcellation"
-    sentence = (
-        "Parcels were derived by bootstrap analysis of stable clusters (Bellec et al., 2010) from {atoms} atoms, with "
-        "{bootstraps} circular block bootstraps of each subject and {group_bootstraps} bootstraps of the group. "
-        "Resolutions were selected by MSTEPS (Bellec, 2013)."
-    )
-    references = {
-        "Bellec et al., 2010": "Multi-level bootstrap analysis of stable clusters in resting-state fMRI. "
-        "NeuroImage 51:1126.",
-        "Bellec, 2013": "Mining the hierarchy of resting-state brain networks: selection of representative clusters "
-        "in a multiscale structure. International Workshop on Pattern Recognition in Neuroimaging, 54. "
-        "doi:10.1109/PRNI.2013.23.",
-    }
-
-    @classmethod
-    def described(cls, result: xr.Dataset) -> str:
-        return super().described(result) if "stability" in result else "Nodes were assigned to the parcels of an atlas."
-
-    @classmethod
-    def findings(cls, result: xr.Dataset) -> list[str]:
-        if "stability" in result:
-            selected = listing(result.resolution.values[result.selected.values], 40)
-            return [f"BASC at {counted(result.sizes['resolution'], 'resolution')}. MSTEPS selected {selected}."]
-        return [
-            f"{atlas['atlas']}: {counted(atlas['parcels'], 'parcel')}; "
-            f"{len(atlas['coverage']) - atlas['parcels']} empty, "
-            f"{sum(0 < share < 0.5 for share in atlas['coverage'].values())} less than half covered; "
-            f"{counted(atlas['nodes_outside'], 'node')} in none."
-            for atlas in provenance_of(result)["atlases"]
-        ]
-
-    @classmethod
-    def tables(cls, result: xr.Dataset, labels: np.ndarray | None = None) -> Tables:
-        return {"parcels": parcel_table}
-
-    @classmethod
-    def overview(cls, result: xr.Dataset) -> Pictures:
-        for index in np.flatnonzero(result.selected.values)[:8]:
-            yield BrainMap("parcel", result.isel(resolution=index), "A colour for each parcel.")

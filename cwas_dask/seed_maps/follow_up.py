@@ -12,7 +12,6 @@ from cwas_dask.errors import check_choice, listing, warn
 from cwas_dask.io.images.node_maps import Mask, select_nodes
 from cwas_dask.keys import digest
 from cwas_dask.results.attributes import cohort_record, node_coordinates, noting_warnings, result_attributes
-from cwas_dask.results.result_kind import BrainMap, Pictures, ResultKind
 from cwas_dask.seed_maps.seed_fits import seed_fits
 from cwas_dask.study.study import Aligned
 
@@ -59,21 +58,3 @@ def follow_up(cohort: Cohort, design: Design, seed_mask: Mask, *, connectivity: 
     coords = node_coordinates(store.space, nodes) | {"contrast": np.array(list(contrasts), object)}
     result = xr.Dataset(variables, coords, attrs)
     return result.squeeze("contrast") if len(contrasts) == 1 else result
-
-
-class FollowUp(ResultKind):
-    title = "Follow-up"
-    sentence = "Each node's connectivity with the seed was regressed on the design. This is descriptive."
-
-    @classmethod
-    def findings(cls, result: xr.Dataset) -> list[str]:
-        t = result.t.where(~result.seed)
-        return [
-            f"Seed of {int(result.seed.sum()):,} nodes; contrast {listing(result.contrast.values.ravel())}.",
-            f"Outside it, t runs from {float(t.min()):.1f} to {float(t.max()):.1f}.",
-            result.attrs["note"],
-        ]
-
-    @classmethod
-    def pictures(cls, one: xr.Dataset) -> Pictures:
-        yield BrainMap("t", one, "The seed's connections. They are described, not tested.")

@@ -1,0 +1,25 @@
+"""How a follow-up is reported."""
+
+
+import xarray as xr
+
+from cwas_dask.errors import listing
+from cwas_dask.results.result_kind import BrainMap, Pictures, ResultKind
+
+
+class FollowUp(ResultKind):
+    title = "Follow-up"
+    sentence = "Each node's connectivity with the seed was regressed on the design. This is descriptive."
+
+    @classmethod
+    def findings(cls, result: xr.Dataset) -> list[str]:
+        t = result.t.where(~result.seed)
+        return [
+            f"Seed of {int(result.seed.sum()):,} nodes; contrast {listing(result.contrast.values.ravel())}.",
+            f"Outside it, t runs from {float(t.min()):.1f} to {float(t.max()):.1f}.",
+            result.attrs["note"],
+        ]
+
+    @classmethod
+    def pictures(cls, one: xr.Dataset) -> Pictures:
+        yield BrainMap("t", one, "The seed's connections. They are described, not tested.")
