@@ -16,7 +16,7 @@ import cwas_dask as cw
 from tests import reference
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/[!_]*/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *ROOT.glob("docs/*.md"), *sorted(ROOT.glob("docs/[!_]*/*.md"))]
 _SNIPPET = re.compile(r"(<!-- not run.*? -->\n)?```(sh|python)\n((?s:.*?))```")
 
 

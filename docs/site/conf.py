@@ -13,28 +13,16 @@ ROOT = Path(__file__).parents[2]
 sys.path.insert(0, str(Path(__file__).parent))
 
 # The sidebar's order. A page that no pattern here matches is listed under "More".
+_GUIDES = ["choosing", "inputs", "region-files", "cleaning", "quality", "designs", "visits", "inference", "phewas"]
+_GUIDES += ["effects", "networks", "report", "plots", "clusters", "storage", "migrating"]
+_REFERENCE = ["commands", "api", "messages", "outputs", "bids", "store", "limits", "methods", "robust-test", "bwas"]
+_REFERENCE += ["regions", "architecture"]
+_EVIDENCE = ["validation", "error-rates", "power", "connections", "performance"]
 NAVIGATION = {
-    "Start": ["docs/guides/choosing", "docs/guides/migrating", "docs/reference/messages"],
-    "Notebooks": ["notebooks/*"],
-    "Data": ["docs/guides/inputs", "docs/guides/region-files", "docs/guides/cleaning", "docs/guides/quality"],
-    "Design": ["docs/guides/designs", "docs/guides/visits", "docs/guides/inference", "docs/guides/phewas"],
-    "Results": [
-        "docs/guides/report",
-        "docs/reference/outputs",
-        "docs/guides/effects",
-        "docs/guides/networks",
-        "docs/guides/plots",
-        "docs/reference/bids",
-    ],
-    "Methods": ["docs/reference/methods", "docs/reference/bwas", "docs/reference/regions", "docs/evidence/validation"],
-    "Scale": ["docs/guides/clusters", "docs/guides/storage", "docs/evidence/performance", "docs/reference/limits"],
-    "Reference": [
-        "docs/reference/commands",
-        "docs/reference/api",
-        "docs/reference/store",
-        "docs/reference/architecture",
-        "CONTRIBUTING",
-    ],
+    "Tutorial": ["docs/tutorial", "notebooks/*"],
+    "How-to guides": [f"docs/guides/{page}" for page in _GUIDES],
+    "Reference": [*(f"docs/reference/{page}" for page in _REFERENCE), "CONTRIBUTING"],
+    "Evidence": [f"docs/evidence/{page}" for page in _EVIDENCE],
 }
 
 project = "cwas_dask"

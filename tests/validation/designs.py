@@ -2,7 +2,7 @@
 
     python -m tests.validation.designs
 
-It prints the tables in docs/evidence/validation.md. Each cohort serves several random phenotypes.
+It prints the tables in docs/evidence/error-rates.md. Each cohort serves several random phenotypes.
 """
 
 import logging

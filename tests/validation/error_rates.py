@@ -1,6 +1,6 @@
 """False-positive rates of every method and correction, on simulated cohorts with random phenotypes.
 
-python -m tests.validation.error_rates  # prints the table in docs/evidence/validation.md
+python -m tests.validation.error_rates  # prints the table in docs/evidence/error-rates.md
 """
 
 import tempfile

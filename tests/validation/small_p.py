@@ -2,7 +2,7 @@
 
     python -m tests.validation.small_p [--only tail noise abide power]
 
-It prints the tables in docs/evidence/validation.md. `tail` and `power` give arrays to sKPCR's own test; the others run
+It prints the tables in docs/evidence/error-rates.md. `tail` and `power` give arrays to sKPCR's own test; the others run
 whole methods on a store.
 """
 

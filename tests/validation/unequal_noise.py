@@ -2,7 +2,7 @@
 
     python -m tests.validation.unequal_noise FOLDER [--only simulated abide power corrections engine]
 
-It prints the tables in docs/evidence/validation.md, and keeps each cell in FOLDER to resume. A cohort's store
+It prints the tables in docs/evidence/error-rates.md, and keeps each cell in FOLDER to resume. A cohort's store
 takes longer to write than to test, so the first three tables give arrays to the methods' own tests.
 """
 
