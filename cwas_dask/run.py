@@ -1,13 +1,11 @@
 """A run from top to bottom, for the command and for the methods' functions alike."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
-from inspect import Parameter, Signature
-from typing import Annotated, Any, get_origin
+from typing import Any
 
 import xarray as xr
 
-from cwas_dask.arguments.options import gather, keywords
+from cwas_dask.arguments.options import gather
 from cwas_dask.catalogue import declaration
 from cwas_dask.cohort.cohort import Cohort, store_of
 from cwas_dask.correction.correct import correct
@@ -22,6 +20,12 @@ from cwas_dask.seed_maps.drivers import remember_inputs
 from cwas_dask.study.method import Method
 
 
+def lazy_result(name: str, /, cohort: Any, design: Any, **options: Any) -> xr.Dataset:
+    """The result of the method that the catalogue calls `name`. Each method's public function ends here."""
+    method = gather(declaration(name), options)
+    return run([method], cohort, design)[0]
+
+
 def run(
     methods: Sequence[Method[Any]],
     source: Cohort | Location,
@@ -29,7 +33,11 @@ def run(
     correction: Mapping[str, Any] | None = None,
     write: Callable[[list[xr.Dataset]], object] | None = None,
 ) -> list[xr.Dataset]:
-    """Open, align, plan, reduce, test, correct and write. Until the last step, all is lazy."""
+    """Open, align, plan, reduce, test, correct and write. Until the last step, all is lazy.
+
+    `correction` holds the options of `correct`; with None, the results stay uncorrected. `write` gets all the results
+    at once, so that methods which share a reduction share one pass over the data.
+    """
     cohort = methods[0].open(source) if isinstance(source, Location) else source
     results = []
     for method in methods:
@@ -44,32 +52,9 @@ def run(
             else:
                 result = method.without_cohort(cohort, design)
         result = unfusable(with_warnings(result, warnings))
-        results.append(result if correction is None else correct(result, **correction))
+        if correction is not None:
+            result = correct(result, **correction)
+        results.append(result)
     if write:
         write(results)
     return results
-
-
-@cache
-def function_of(name: str) -> Callable[..., xr.Dataset]:
-    """A method's public function, such as `cwas_dask.skpcr`."""
-    kind, position = declaration(name), Parameter.POSITIONAL_OR_KEYWORD
-    design = Parameter("design", position, annotation=Design, default=Parameter.empty if kind.needs_design else None)
-    options = [
-        each.replace(annotation=each.annotation.__origin__) if get_origin(each.annotation) is Annotated else each
-        for each in keywords(kind)
-    ]
-    signature = Signature(
-        [Parameter("cohort", position, annotation=Cohort), design, *options], return_annotation=xr.Dataset
-    )
-
-    def function(*arguments: Any, **options: Any) -> xr.Dataset:
-        try:
-            given = signature.bind(*arguments, **options).arguments
-        except TypeError as error:
-            raise TypeError(f"{function.__name__}() {error}") from None
-        return run([gather(kind, given)], given["cohort"], given.get("design"))[0]  # type: ignore[arg-type]
-
-    function.__name__ = function.__qualname__ = name.replace("-", "_")
-    function.__module__, function.__doc__, vars(function)["__signature__"] = "cwas_dask", kind.__doc__, signature
-    return function
