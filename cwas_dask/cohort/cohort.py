@@ -14,14 +14,23 @@ from cwas_dask.io.storage.location import Location, Pathlike
 
 
 class Cohort:
-    """Subjects' time series in a Zarr store. Get one from `ingest` or `open_cohort`.
+    """The time series of a study's subjects, kept in a Zarr store. Get one from `ingest` or `open_cohort`.
+
+    A cohort holds no series in memory: each analysis reads what it needs from the store.
 
     Attributes
     ----------
     subjects : tuple of str
         The ids, in natural order (sub-2 before sub-10). If sessions are apart, they are like ``sub-01_ses-2``.
     n_nodes : int
-        The nodes that analyses use.
+        The number of voxels, vertices or regions that analyses use.
+
+    Examples
+    --------
+    >>> import cwas_dask as cw
+    >>> cohort = cw.open_cohort("cohort.zarr")
+    >>> len(cohort.subjects)
+    30
     """
 
     def __init__(self, store: Store) -> None:
@@ -30,12 +39,32 @@ class Cohort:
         self.n_nodes = len(store.space)
 
     def series(self, subject: str) -> xr.DataArray:
-        """One subject's series (frame, node), centred and of unit norm, rebuilt if they were compressed."""
+        """Read one subject's time series.
+
+        Parameters
+        ----------
+        subject : str
+            One of the ids in `subjects`.
+
+        Returns
+        -------
+        xarray.DataArray
+            The series (frame, node), with the nodes' coordinates. Each node's series has zero mean and unit norm, so
+            the dot product of two is their correlation. Series that were compressed are rebuilt.
+
+        Examples
+        --------
+        >>> import cwas_dask as cw
+        >>> cohort = cw.open_cohort("cohort.zarr")
+        >>> cohort.series(cohort.subjects[0]).dims
+        ('frame', 'node')
+        """
         check_choice("subject", subject, self.subjects)
         store = store_of(self)
         if store.holds_matrices:
             raise InputError(f"{store.location}: it holds connectivity matrices, not series. Use connectivity().")
-        position, nodes = self.subjects.index(subject), np.arange(self.n_nodes)
+        position = self.subjects.index(subject)
+        nodes = np.arange(self.n_nodes)
         series = store.in_time(position, store.read(position, nodes))
         coords = {"node": nodes, **{name: ("node", values) for name, values in store.space.coords.items()}}
         return xr.DataArray(series, coords, ("frame", "node"), name=subject)
@@ -49,13 +78,31 @@ class Cohort:
 
 
 def open_cohort(store: Pathlike) -> Cohort:
-    """Open a store that `ingest` wrote. No time series is read."""
+    """Open a store that `ingest` wrote. No time series is read.
+
+    Parameters
+    ----------
+    store : str or path
+        The store's folder or URL.
+
+    Returns
+    -------
+    Cohort
+        The subjects and nodes of the store, ready for any method.
+
+    Examples
+    --------
+    >>> import cwas_dask as cw
+    >>> cw.open_cohort("cohort.zarr")
+    <Cohort ...cohort.zarr: 30 subjects, ... nodes (volume)>
+    """
     opened = Store.open(Location.of(store))
     warn_if_outdated(opened.location, opened.attrs)
     return Cohort(opened)
 
 
 def store_of(cohort: Cohort) -> Store:
+    """Return the store behind a cohort. One that has no checksums is checked first, since its reads cannot be."""
     if not isinstance(cohort, Cohort):
         raise InputError(f"Expected a Cohort, but got a {type(cohort).__name__}. Use open_cohort(store).")
     store = cohort._store
@@ -68,18 +115,22 @@ def store_of(cohort: Cohort) -> Store:
 
 
 def _span(values: np.ndarray, unit: str = "") -> str:
-    low, middle, high = (
-        f"{value:,.4g}" if value < 1000 else f"{value:,.0f}" for value in np.quantile(values, [0, 0.5, 1]).round(2)
-    )
-    return f"{low}{unit}" if low == high else f"median {middle}{unit}, from {low} to {high}"
+    """Describe some numbers by their median and range, or by their one value if they are all the same."""
+    quantiles = np.quantile(values, [0, 0.5, 1]).round(2)
+    low, middle, high = (f"{value:,.4g}" if value < 1000 else f"{value:,.0f}" for value in quantiles)
+    if low == high:
+        return f"{low}{unit}"
+    return f"median {middle}{unit}, from {low} to {high}"
 
 
 def describe(store: Store, size: int | None = None) -> dict[str, str]:
-    """Headings and their text. Without its `size`, that of the series is given."""
-    index, size = (
-        store.index,
-        size or store.layout.value_bytes * store.layout.nodes * int(store.ranks.sum(dtype=np.int64)),
-    )
+    """Describe a store for people, as headings and their text.
+
+    `size` is the store's size in bytes. If it is not given, the size of the series alone is shown.
+    """
+    index = store.index
+    if not size:
+        size = store.layout.value_bytes * store.layout.nodes * int(store.ranks.sum(dtype=np.int64))
     facts = {
         "Store": f"{store.location} (format {store.attrs['format_version']}, {format_bytes(size)})",
         "Subjects": f"{store.headcount.removesuffix(' subjects')} ({listing(store.subjects, 3)})",
@@ -99,4 +150,6 @@ def describe(store: Store, size: int | None = None) -> dict[str, str]:
     if store.has_gaps:
         facts["Gaps"] = describe_gaps(index)
     options = [f"{name} {value}" for name, value in store.attrs["settings"].items() if value and " " not in name]
-    return facts | ({"Options": "; ".join(options)} if options else {})
+    if options:
+        facts["Options"] = "; ".join(options)
+    return facts

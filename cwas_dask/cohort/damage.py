@@ -19,7 +19,7 @@ from cwas_dask.io.storage.zarr_files import ROOT
 
 logger = logging.getLogger("cwas_dask")
 
-Problems = dict[str, str]  # by a file's path in the store
+Problems = dict[str, str]  # what is wrong with each file, by its path in the store
 
 _MOST_SUBJECTS_HELD = 4
 _MOST_BYTES_FETCHED = 2**30
@@ -27,7 +27,7 @@ _AS_INDEXED = ("subject", "digest", "frames", "rank", "runs", "mean_fd", "fwhm")
 
 
 def indexed_records(store: Store) -> list[Record]:
-    """What the index says of each subject, in the store's order of subjects."""
+    """Rebuild each subject's record from the index, in the store's order of subjects."""
     columns = [store.index[field].values.tolist() for field in _AS_INDEXED]
     return [
         Record(row=int(row), sources="", unusable="", **dict(zip(_AS_INDEXED, values, strict=True)))
@@ -36,24 +36,27 @@ def indexed_records(store: Store) -> list[Record]:
 
 
 def record_problems(store: Store, records: Iterable[Record]) -> dict[int, str]:
-    """The rows whose record is not among these, or is not the one that the index was made from."""
+    """Say what is wrong with each row whose record is missing from `records`, or disagrees with the index."""
 
-    def facts(record: Record) -> list[object]:
-        return [None if value != value else value for value in (getattr(record, field) for field in _AS_INDEXED)]
+    def indexed_fields(record: Record) -> list[object]:
+        values = [getattr(record, field) for field in _AS_INDEXED]
+        # An unknown value is None in a record, and NaN in the index.
+        return [None if value != value else value for value in values]
 
-    found = {record.row: facts(record) for record in records}
-    return {
-        each.row: "differs from the index" if each.row in found else "is missing, empty or corrupt"
-        for each in indexed_records(store)
-        if found.get(each.row) != facts(each)
-    }
+    fields_by_row = {record.row: indexed_fields(record) for record in records}
+    problems = {}
+    for indexed in indexed_records(store):
+        if indexed.row not in fields_by_row:
+            problems[indexed.row] = "is missing, empty or corrupt"
+        elif fields_by_row[indexed.row] != indexed_fields(indexed):
+            problems[indexed.row] = "differs from the index"
+    return problems
 
 
 def _read_whole(layout: Layout, record: Record) -> tuple[Record, Problems]:
-    """Check a record that has no checksums against its digest, and give it some."""
-    chunks, series = [], np.empty((record.rank, layout.nodes), np.float32)
-    for array, key in record.chunks(layout):
-        chunks.append(array.check(key))
+    """Check the series of a record that has no checksums against its digest, and add checksums if they match."""
+    chunks = [array.check(key) for array, key in record.chunks(layout)]
+    series = np.empty((record.rank, layout.nodes), np.float32)
     layout.read(record.row, np.arange(layout.nodes), series)
     if hashlib.sha256(series.data).hexdigest()[:24] != record.digest:
         return record, {f"series/c/{record.row}": f"({record.subject}) has a chunk that {sums.ALTERED}"}
@@ -61,7 +64,9 @@ def _read_whole(layout: Layout, record: Record) -> tuple[Record, Problems]:
 
 
 def _check(layout: Layout, sizes: Mapping[str, int], contents: bool, record: Record) -> tuple[Record, Problems]:
-    chunks, problems = record.chunks(layout), {}
+    """Check the sizes of one subject's chunks, and their `contents` if asked."""
+    chunks = record.chunks(layout)
+    problems = {}
     expected = record.sizes_and_checksums().tolist() if record.checksums else [(None, None)] * len(chunks)
     for (array, key), (size, checksum) in zip(chunks, expected, strict=True):
         if problem := sums.size_problem(sizes.get(key), size):
@@ -82,29 +87,40 @@ def _check(layout: Layout, sizes: Mapping[str, int], contents: bool, record: Rec
 def check_chunks(
     layout: Layout, records: Sequence[Record], sizes: Mapping[str, int], contents: Callable[[Record], bool]
 ) -> list[tuple[Record, Problems]]:
-    """Each record, with checksums if its `contents` were read, and what is wrong with its chunks."""
+    """Return each record with the problems of its chunks.
+
+    Sizes are always checked. The chunks are also read for the records where `contents(record)` is true, and such a
+    record comes back with checksums even if it had none.
+    """
     with ThreadPoolExecutor(_MOST_SUBJECTS_HELD) as pool:
-        read = pool.map(lambda record: _check(layout, sizes, True, record), filter(contents, records))
-        return [next(read) if contents(record) else _check(layout, sizes, False, record) for record in records]
+        read_in_full = pool.map(lambda record: _check(layout, sizes, True, record), filter(contents, records))
+        outcomes = []
+        for record in records:
+            if contents(record):
+                outcomes.append(next(read_in_full))
+            else:
+                outcomes.append(_check(layout, sizes, False, record))
+        return outcomes
 
 
 def index_problems(store: Store, sizes: Mapping[str, int]) -> Problems:
-    """Opening a store checks its index's chunks. These are the other small files."""
+    """Check the store's metadata and its mask. The index's own chunks were checked when the store was opened."""
     if "checksums" in store.attrs:
-        others = {key: each for key, each in store.attrs["checksums"].items() if "/c/" not in key}
-        return sums.find_damage(store.location, others, sizes, lambda _: True)
+        checksums = {key: checksum for key, checksum in store.attrs["checksums"].items() if "/c/" not in key}
+        return sums.find_damage(store.location, checksums, sizes, lambda _: True)
     keys = [f"{name}/zarr.json" for name in [*store.index.variables, "series", "basis"]]
     return {key: sums.problem_of(store.location / key) for key in keys if not sums.read_json(store.location / key)}
 
 
 def _sizes(store: Store) -> dict[str, int]:
+    """Return the size in bytes of each file that the store should have, if it is there."""
     chunks = (key for record in indexed_records(store) for _, key in record.chunks(store.layout))
     records = (record_key(int(row)) for row in store.rows)
     return store.location.file_sizes(chain([ROOT], store.attrs.get("checksums", ()), records, chunks))
 
 
 def _stored_records(store: Store, sizes: Mapping[str, int]) -> list[Record]:
-    """The intact records of the index's subjects. They are asked for by name, since storage may have no listings."""
+    """Read the intact records of the index's subjects. They are asked for by name, as storage may have no listings."""
     keys = [record_key(int(row)) for row in store.rows]
     with ThreadPoolExecutor(2 * sums.READERS) as pool:
         found = pool.map(read_record, [store.location / key for key in keys if key in sizes])
@@ -112,7 +128,11 @@ def _stored_records(store: Store, sizes: Mapping[str, int]) -> list[Record]:
 
 
 def check_whole(store: Store, verify: bool) -> tuple[int, bool]:
-    """The store's size in bytes, and whether the contents of its series were checked besides their sizes."""
+    """Check every file of a store, and raise `Damage` if any is not as it was written.
+
+    The series are read if `verify` is true or the store is quick to read; otherwise only their sizes are checked.
+    Returns the store's size in bytes, and whether the series were read.
+    """
     sizes = _sizes(store)
     contents = verify or sums.is_quick_to_read(store.location, sum(sizes.values()))
     records = _stored_records(store, sizes)
@@ -127,7 +147,10 @@ def check_whole(store: Store, verify: bool) -> tuple[int, bool]:
 
 
 def check_by_digests(store: Store) -> None:
-    """Version 0.1.0 kept no checksum by which a read could tell one chunk from another, so the series are read once."""
+    """Check a store of version 0.1.0 by reading all its series once.
+
+    Such a store has no checksums by which a later read could tell one chunk from another.
+    """
     sizes = _sizes(store)
     mend = "Run the same ingest again to add them; it reads no scan."
     if sum(sizes.values()) > _MOST_BYTES_FETCHED:
@@ -136,9 +159,11 @@ def check_by_digests(store: Store) -> None:
             return
         logger.info(f"{store.location}: reading the whole store to check it, since it has no checksums. {mend}")
     records = _stored_records(store, sizes)
-    wrong, present = record_problems(store, records), {record.row for record in records}
+    wrong = record_problems(store, records)
+    present = {record.row for record in records}
     problems = {record_key(row): problem for row, problem in wrong.items() if row in present}
-    for _, found in check_chunks(store.layout, indexed_records(store), sizes, lambda _: True) if not problems else ():
-        problems |= found
+    if not problems:
+        for _, found in check_chunks(store.layout, indexed_records(store), sizes, lambda _: True):
+            problems |= found
     if problems:
         raise Damage.of(store.location, problems, MEND)

@@ -17,24 +17,32 @@ _BRAIN_SHARE_OF_BOX = 0.27  # gives slices as full as a grey-matter mask's fulle
 
 
 def _space(kind: str, nodes: int) -> Space:
+    """Make up a space of this kind with this many nodes."""
     check_choice("space", kind, ("volume", "surface", "regions"))
     if kind == "regions":
         return region_space(list(map(str, range(nodes))))
     # What matters is how far apart neighbours are stored: a slice of a volume, or a ring around a hemisphere.
     side = round((nodes * _BRAIN_SHARE_OF_BOX**-0.5) ** (1 / 3)) + 1
     across = [side, side] if kind == "volume" else [1, round(2 * nodes**0.5)]
-    box = np.arange(-(-nodes // np.prod(across)) * np.prod(across)).reshape(-1, *across) < nodes
+    nodes_per_slice = np.prod(across)
+    slices = -(-nodes // nodes_per_slice)  # rounded up
+    box = np.arange(slices * nodes_per_slice).reshape(-1, *across) < nodes
     return volume_space(box, np.eye(4))
 
 
 class _OneChunk(Layout):
+    """A layout in which every chunk is the same file."""
+
     def _key(self, row: int, frame: int, node: int) -> str:
         return "chunk"
 
 
 @contextmanager
 def dry_run_store(subjects: int, nodes: int, frames: int, kind: str, bits: int | None = None) -> Iterator[Store]:
-    """Its chunks are all one temporary file of noise, so reading can be timed. `bits` are as in `ingest`."""
+    """Make up a store of these sizes, whose chunks are all one temporary file of noise, so reading can be timed.
+
+    `bits` is as in `ingest`.
+    """
     space = _space(kind, nodes)
     names = np.array([f"sub-{index}" for index in range(subjects)], object)
     lengths = ("subject", np.full(subjects, frames))
@@ -43,8 +51,9 @@ def dry_run_store(subjects: int, nodes: int, frames: int, kind: str, bits: int |
         "rank": lengths,
         "digest": ("subject", names),
         "mean_fd": ("subject", np.zeros(subjects)),
+        "nodes_lost": ("subject", np.zeros(subjects, int)),
+        "unusable_in": ("node", np.zeros(nodes, int)),
     }
-    variables |= {"nodes_lost": ("subject", np.zeros(subjects, int)), "unusable_in": ("node", np.zeros(nodes, int))}
     index = xr.Dataset(
         {**variables, "kept": ("node", np.ones(nodes, bool)), "neighbours": (("node", "neighbour"), space.neighbours)},
         {"subject": names, **{name: ("node", values) for name, values in space.coords.items()}},

@@ -8,17 +8,19 @@ from cwas_dask.keys import digest
 
 
 def index_key(index: xr.Dataset) -> str:
+    """Hash the subjects, their series and the kept nodes. The key changes whenever an ingest changes any of them."""
     return digest(index.subject.values, index.digest.values, index.kept.values, index.neighbours.values)
 
 
 def costliest_subjects(index: xr.Dataset, most: int = 10) -> dict[str, int]:
-    """The subjects that lack the most nodes which others have."""
-    costs = index.nodes_lost.values
-    worst = np.argsort(-costs, kind="stable")[:most]
-    return {str(index.subject.values[at]): int(costs[at]) for at in worst if costs[at]}
+    """Return the subjects that lack the most nodes which others have, worst first, with how many each lacks."""
+    nodes_lost = index.nodes_lost.values
+    worst_rows = np.argsort(-nodes_lost, kind="stable")[:most]
+    return {str(index.subject.values[row]): int(nodes_lost[row]) for row in worst_rows if nodes_lost[row]}
 
 
 def describe_dropped(index: xr.Dataset) -> str:
+    """Say how many nodes were dropped, and which subjects lack the most of them."""
     dropped = ~index.kept.values
     text = f"dropped {dropped.sum():,} of {counted(len(dropped), 'node')}"
     if "region" in index.coords:
@@ -27,10 +29,13 @@ def describe_dropped(index: xr.Dataset) -> str:
     everywhere = int((index.unusable_in == index.sizes["subject"]).sum())
     text += f" ({everywhere:,} in all subjects)." if everywhere else "."
     costs = [f"{subject} ({cost:,})" for subject, cost in costliest_subjects(index).items()]
-    return text + (f" Subjects that cost the most nodes: {listing(costs, 10)}." if costs else "")
+    if costs:
+        text += f" Subjects that cost the most nodes: {listing(costs, 10)}."
+    return text
 
 
 def describe_gaps(index: xr.Dataset) -> str:
+    """Say how many nodes were kept although some subjects lack them."""
     partial = int(np.count_nonzero(index.unusable_in.values[index.kept.values]))
     worst = listing((f"{subject} ({cost:,})" for subject, cost in costliest_subjects(index).items()), 5)
     kept = f"kept {counted(partial, 'node')} that some subjects lack, most of all {worst}"

@@ -5,6 +5,7 @@ checksum of its values, which decoding verifies, so comparing those four bytes w
 """
 
 import itertools
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -32,14 +33,18 @@ MEND = "Copy the store again, or delete what is named here and run the same inge
 
 
 class DamagedChunk(Damage):
+    """A chunk is missing or not as it was written. `key` is its path in the store."""
+
     key = ""
 
 
 def choose_bits(bits: int | None, values: int) -> int:
-    """The `bits` asked for, or else those that suit series with this many values in all."""
+    """Return the `bits` asked for, or else those that suit a store with this many values in all."""
     if bits not in (None, 16, 32):
         raise InputError(f"--bits is {bits!r}. Give 16 or 32, or leave it out to choose by the size of the store.")
-    return int(bits or (16 if 4 * values > MOST_BYTES_IN_FLOAT32 else 32))
+    if bits:
+        return int(bits)
+    return 16 if 4 * values > MOST_BYTES_IN_FLOAT32 else 32
 
 
 def stored_bits(attrs: Mapping[str, Any]) -> int:
@@ -48,7 +53,11 @@ def stored_bits(attrs: Mapping[str, Any]) -> int:
 
 @dataclass(frozen=True)
 class Layout:
-    """An array (subject, frame, node) in chunks of one subject: `series`, or `basis`, whose last axis is time."""
+    """One of the store's two large arrays, in chunks that each belong to one subject.
+
+    `series` is (subject, frame, node). `basis` is (subject, frame, time), and turns compressed series back into time.
+    A subject's position along the first axis is called its row.
+    """
 
     store: Location
     nodes: int
@@ -59,16 +68,21 @@ class Layout:
 
     @classmethod
     def choose(cls, store: Location, nodes: int, frames: int, bits: int = 32) -> "Layout":
+        """Lay out a new store, in chunks of all `frames` by 128 to 1,024 nodes."""
         width = 2 ** int(np.clip(np.log2(_VALUES_PER_CHUNK / frames), 7, 10))
         return cls(store, nodes, frames, min(width, nodes), value_bytes=bits // 8)
 
     @classmethod
     def of(cls, store: Location, nodes: int, attrs: Mapping[str, Any]) -> "Layout":
+        """Return the layout that an existing store's attributes describe."""
         chunk_frames, chunk_nodes = attrs["chunks"]
         return cls(store, nodes, chunk_frames, chunk_nodes, value_bytes=stored_bits(attrs) // 8)
 
     def attributes(self) -> dict[str, Any]:
-        """What `of` reads. A store has the oldest format that can hold it, so that the most releases read it."""
+        """Return the attributes that `of` reads.
+
+        A store gets the oldest format version that can hold it, so that as many releases as possible can read it.
+        """
         version = {"format_version": 2, "bits": 16} if self.value_bytes == 2 else {"format_version": 1}
         return {"format": FORMAT, **version, "complete": False, "chunks": [self.chunk_frames, self.chunk_nodes]}
 
@@ -80,7 +94,7 @@ class Layout:
         return np.empty((self.chunk_frames, self.chunk_nodes), self._dtype)
 
     def as_stored(self, series: np.ndarray) -> np.ndarray:
-        """What `write` takes."""
+        """Convert float32 series (frame, node) to the type in which they are stored, ready for `write`."""
         if self.value_bytes == 4:
             return series
         steps = np.empty(series.shape, self._dtype)
@@ -89,9 +103,11 @@ class Layout:
         return steps
 
     def basis(self, frames: int) -> "Layout":
+        """Return the layout of the temporal bases, for a subject with this many frames before compression."""
         return Layout(self.store, frames, _BASIS_CHUNK, _BASIS_CHUNK, "basis")
 
     def array_arguments(self, subjects: int, frames: int) -> dict[str, Any]:
+        """Return the arguments with which zarr creates this array's metadata."""
         return {
             "shape": (subjects, frames, self.nodes),
             "chunks": (1, self.chunk_frames, self.chunk_nodes),
@@ -103,24 +119,27 @@ class Layout:
         }
 
     def _key(self, row: int, frame: int, node: int) -> str:
+        """Return the path of the chunk that holds this frame and node of a subject."""
         return f"{self.name}/c/{row}/{frame // self.chunk_frames}/{node // self.chunk_nodes}"
 
     @property
-    def _across(self) -> int:
-        return -(-self.nodes // self.chunk_nodes)
+    def _chunks_across(self) -> int:
+        """How many chunks it takes to span the nodes."""
+        return math.ceil(self.nodes / self.chunk_nodes)
 
     def count(self, frames: int) -> int:
-        """How many chunks a subject has."""
-        return -(-frames // self.chunk_frames) * self._across
+        """Return the number of chunks of a subject with this many stored frames."""
+        return math.ceil(frames / self.chunk_frames) * self._chunks_across
 
     def keys(self, row: int, frames: int) -> list[str]:
-        """The chunks that a subject must have."""
+        """Return the paths of a subject's chunks, in the order in which they are written."""
         corners = itertools.product(range(0, frames, self.chunk_frames), range(0, self.nodes, self.chunk_nodes))
         return [self._key(row, frame, node) for frame, node in corners]
 
     def write(self, row: int, series: np.ndarray) -> list[tuple[int, int]]:
-        """Write one subject's (frame, node), and return the size and checksum of each chunk."""
-        codec, written = Zstd(level=_LEVEL, checksum=True), []
+        """Write one subject's series (frame, node), and return the size and checksum of each chunk."""
+        codec = Zstd(level=_LEVEL, checksum=True)
+        written = []
         chunk = self._empty_chunk()
         for frame in range(0, len(series), self.chunk_frames):
             for node in range(0, series.shape[1], self.chunk_nodes):
@@ -141,9 +160,10 @@ class Layout:
                 (self.store / new).write((self.store / old).read())
 
     def read(self, row: int, nodes: np.ndarray, out: np.ndarray, checksums: np.ndarray | None = None) -> None:
-        """Fill `out` (frame, node) with one subject's series at ascending `nodes`. `checksums` follow `keys`.
+        """Fill `out` (frame, node) with one subject's series at ascending `nodes`.
 
-        16-bit series get unit norm again, or the rounding of their lengths would swamp Fisher's z near r = 1.
+        `checksums` has one for each of the subject's chunks, in the order of `keys`. 16-bit series are scaled to unit
+        norm again, or the rounding of their lengths would swamp Fisher's z near r = 1.
         """
         stored = out if self.value_bytes == 4 else np.empty(out.shape, self._dtype)
         self._read_stored(row, nodes, stored, checksums)
@@ -151,17 +171,20 @@ class Layout:
             widen(stored, out, np.empty(len(nodes), np.float32))
 
     def _read_stored(self, row: int, nodes: np.ndarray, out: np.ndarray, checksums: np.ndarray | None) -> None:
+        """Fill `out` (frame, node) with the values as they are stored, a chunk at a time."""
         chunk = self._empty_chunk()
+        # Split `nodes` where they pass from one chunk to the next. A tile lies in one chunk, and skips the search.
         edges = [0, len(nodes)]
-        if nodes[0] // self.chunk_nodes != nodes[-1] // self.chunk_nodes:  # a tile lies in one, and skips the search
+        if nodes[0] // self.chunk_nodes != nodes[-1] // self.chunk_nodes:
             edges[1:1] = np.flatnonzero(np.diff(nodes // self.chunk_nodes)) + 1
         for low, high in itertools.pairwise(edges):
             columns = nodes[low:high] % self.chunk_nodes
             unbroken = columns[-1] - columns[0] == high - low - 1
             node = int(nodes[low])
-            for down, frame in enumerate(range(0, len(out), self.chunk_frames)):
-                key, at = self._key(row, frame, node), down * self._across + node // self.chunk_nodes
-                expected = None if checksums is None else int(checksums[at])
+            for chunk_row, frame in enumerate(range(0, len(out), self.chunk_frames)):
+                key = self._key(row, frame, node)
+                chunk_number = chunk_row * self._chunks_across + node // self.chunk_nodes
+                expected = None if checksums is None else int(checksums[chunk_number])
                 target = out[frame : frame + self.chunk_frames, low:high]
                 if target.shape == chunk.shape and target.flags.c_contiguous:
                     self._decode(key, expected, target)
@@ -176,10 +199,13 @@ class Layout:
         return len(data), _checksum(data)
 
     def _decode(self, key: str, expected: int | None, out: np.ndarray) -> bytes:
+        """Decode a chunk into `out` and return its file's bytes. Raise `DamagedChunk` if it is not as `expected`."""
+        problem = ALTERED
         try:
-            data, problem = (self.store / key).read(), ALTERED
+            data = (self.store / key).read()
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-            data, problem = b"", MISSING
+            data = b""
+            problem = MISSING
         if _checked_size(data) == out.nbytes and expected in (None, _checksum(data)):
             with suppress(RuntimeError, ValueError):
                 Zstd().decode(data, out)
@@ -194,7 +220,16 @@ def _checksum(data: bytes) -> int:
 
 
 def _checked_size(data: bytes) -> int:
-    """The size of a zstd frame's contents (RFC 8878), or 0 if it has no checksum. A short one would decode in part."""
+    """Read the size of a zstd frame's contents from its header (RFC 8878), or return 0 if it has no checksum.
+
+    The size must be checked before decoding, since a short chunk would fill part of the output with no error.
+    """
     flags = data[4] if len(data) > 4 else 0
-    start, width = 5 if flags & 0x20 else 6, 1 << (flags >> 6)
-    return int.from_bytes(data[start : start + width], "little") + 256 * (width == 2) if flags & 0x04 else 0
+    has_checksum = flags & 0x04
+    if not has_checksum:
+        return 0
+    is_single_segment = flags & 0x20
+    start = 5 if is_single_segment else 6
+    width = 1 << (flags >> 6)
+    size = int.from_bytes(data[start : start + width], "little")
+    return size + 256 if width == 2 else size  # the format counts a two-byte size from 256

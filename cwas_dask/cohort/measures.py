@@ -22,7 +22,9 @@ from cwas_dask.numerics.temporal import temporal_dof
 from cwas_dask.progress import progress_bar
 
 MOST_NODES = 256
-_STRETCH, _MOST_STRETCHES = 1024, 32  # a stretch of nodes is whole chunks, so these bound what a subject's read costs
+# Nodes are sampled from a few stretches of whole chunks, which bounds the cost of reading a subject.
+_STRETCH = 1024
+_MOST_STRETCHES = 32
 _SUBJECTS_AT_ONCE = 16
 _MOST_THREADS = 8
 NAMES = ("frames", "temporal_dof", "mean_fd", "coverage", "noise", "likeness")
@@ -31,13 +33,18 @@ _MOST_HELD = 2**25  # values of z kept between the two passes; a larger cohort i
 
 @dataclass(frozen=True, eq=False)
 class SubjectEdges:
+    """The connectivity among the sampled nodes, for a few consecutive subjects."""
+
     subjects: slice  # positions in the cohort
     z: np.ndarray  # float32 (subject, edge) in the order of `triu_indices`; NaN where a subject lacks a node
     temporal_dof: np.ndarray
 
 
 def sample_nodes(store: StoreReader) -> np.ndarray:
-    """Ascending positions among the kept nodes: all of them, or the same random few each time."""
+    """Choose the nodes to measure, as ascending positions among the kept nodes.
+
+    A small space gives all its nodes, and a large one the same random sample each time.
+    """
     if len(store.nodes) <= MOST_NODES:
         return np.arange(len(store.nodes))
     stretches = store.nodes // _STRETCH
@@ -48,9 +55,12 @@ def sample_nodes(store: StoreReader) -> np.ndarray:
 
 
 def _read_block(store: StoreReader, subjects: slice) -> SubjectEdges:
-    nodes, positions = sample_nodes(store), np.arange(len(store.subjects))[subjects]
+    """Read some subjects, and compute Fisher's z of every pair of sampled nodes."""
+    nodes = sample_nodes(store)
+    positions = np.arange(len(store.subjects))[subjects]
     first, second = np.triu_indices(len(nodes), 1)
-    z, dof = np.empty((len(positions), len(first)), np.float32), np.full(len(positions), np.nan)
+    z = np.empty((len(positions), len(first)), np.float32)
+    dof = np.full(len(positions), np.nan)
     with one_thread():
         for row, (subject, read) in enumerate(zip(positions, store.read_each(positions, nodes), strict=True)):
             values = read.astype(np.float64)
@@ -66,13 +76,17 @@ def _read_block(store: StoreReader, subjects: slice) -> SubjectEdges:
 
 
 def stream_blocks(store: StoreReader, workers: int | None = None) -> Iterator[SubjectEdges]:
-    """From the active client, or else from threads. They come in order, so sums over them never vary."""
+    """Yield every subject's sampled connectivity, computed by the active Dask client or else by threads.
+
+    The blocks come in the order of the subjects, so sums over them are the same on every run.
+    """
     otherwise = "The workers cannot see the store, so this machine reads it."
     client = seeing_client([store.location / zarr_files.ROOT], otherwise)
     pending: deque[Any] = deque()
     with watching(client), ExitStack() as stack:
         if client:
-            threads, pool = max(1, sum(client.nthreads().values())), client.get_executor(pure=False)
+            threads = max(1, sum(client.nthreads().values()))
+            pool = client.get_executor(pure=False)
         else:
             threads = workers or min(CPU_COUNT, _MOST_THREADS)
             pool = stack.enter_context(ThreadPoolExecutor(threads))
@@ -86,17 +100,22 @@ def stream_blocks(store: StoreReader, workers: int | None = None) -> Iterator[Su
 
 
 class Measures(Mapping[str, np.ndarray]):
-    """A value for each of a store's subjects, NaN where unknown. Those that need the series are read at first use."""
+    """The measures of quality by name: each is an array (subject,), with NaN where it is unknown.
+
+    Those that need the series are computed when one of them is first used.
+    """
 
     def __init__(self, store: StoreReader) -> None:
-        self._store, index = store, store.index
-        self.excluded, self.key = store.excluded, store.attrs["key"]
+        self._store = store
+        self.excluded = store.excluded
+        self.key = store.attrs["key"]
         self.apart = store.apart
-        anyone_has = np.count_nonzero(index.unusable_in.values < len(store.subjects))
+        index = store.index
+        nodes_in_any_subject = np.count_nonzero(index.unusable_in.values < len(store.subjects))
         self._known = {
             "frames": np.where(store.holds_matrices, np.nan, index.frames.values),
             "mean_fd": index.mean_fd.values,
-            "coverage": 1 - index.nodes_lost.values / anyone_has,
+            "coverage": 1 - index.nodes_lost.values / nodes_in_any_subject,
         }
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -116,18 +135,24 @@ class Measures(Mapping[str, np.ndarray]):
     def read(
         self, visit: Callable[[SubjectEdges], None] | None = None, workers: int | None = None, progress: bool = False
     ) -> None:
-        """Find the group's mean connectivity, then compare each subject with it. `visit` sees each block once."""
+        """Find the group's mean connectivity in one pass, and compare each subject with it in a second.
+
+        `visit` is called with each block of the first pass.
+        """
         store = self._store
-        subjects, nodes = len(store.subjects), len(sample_nodes(store))
+        subjects = len(store.subjects)
+        nodes = len(sample_nodes(store))
         total, count = np.zeros((2, nodes * (nodes - 1) // 2))
         dof, noise, likeness = np.full((3, subjects), np.nan)
-        held, holding = [], subjects * len(total) <= _MOST_HELD
+        holding = subjects * len(total) <= _MOST_HELD
+        held = []
         with progress_bar("Measuring quality", subjects * (1 if holding else 2), show=progress) as advance:
             for block in stream_blocks(store, workers):
                 total += np.nansum(block.z, axis=0, dtype=np.float64)
                 count += np.isfinite(block.z).sum(axis=0)
                 dof[block.subjects] = block.temporal_dof
-                held += [block] * holding
+                if holding:
+                    held.append(block)
                 if visit:
                     visit(block)
                 advance(len(block.z))
@@ -141,12 +166,19 @@ class Measures(Mapping[str, np.ndarray]):
 
 
 def _against_the_others(z: np.ndarray, total: np.ndarray, count: np.ndarray) -> tuple[float, float]:
-    """A subject's root-mean-square difference from the others' mean connectivity, and its correlation with it."""
+    """Compare one subject's connectivity `z` (edge,) with the mean of the other subjects.
+
+    `total` and `count` (edge,) are the sum of z and the number of subjects, this one included. With the others' mean
+    m = (total - z) / (count - 1), returns noise = sqrt(mean((z - m)²)) and likeness = corr(z, m) over the edges.
+    """
     shared = np.isfinite(z) & (count > 1)
     if not shared.any():
         return np.nan, np.nan
-    own = z[shared].astype(np.float64)
-    others = (total[shared] - own) / (count[shared] - 1)
-    noise = np.sqrt(np.mean((own - others) ** 2))
-    spread = own.std() * others.std()
-    return noise, np.mean((own - own.mean()) * (others - others.mean())) / spread if spread else np.nan
+    subject_z = z[shared].astype(np.float64)
+    others_z = (total[shared] - subject_z) / (count[shared] - 1)
+    noise = np.sqrt(np.mean((subject_z - others_z) ** 2))
+    spread = subject_z.std() * others_z.std()
+    if not spread:
+        return noise, np.nan
+    covariance = np.mean((subject_z - subject_z.mean()) * (others_z - others_z.mean()))
+    return noise, covariance / spread

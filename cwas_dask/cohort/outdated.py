@@ -6,7 +6,7 @@ from typing import Any
 from cwas_dask.errors import InputError, warn
 from cwas_dask.io.storage.location import Location
 
-# Among the settings of a store whose options the first revision got wrong. Other stores are the same under either.
+# This setting is recorded only with options that the first revision got wrong. Other stores are the same under either.
 _REVISION = "revision of cleaning"
 _LEAK = "it was made with --scrub and --band-pass by a release that let scrubbed frames into the filter"
 _CSF = (
@@ -18,6 +18,7 @@ _MEND = "needs ingesting again, with --overwrite or to a new path"
 
 
 def _fault(settings: Mapping[str, Any]) -> str | None:
+    """Say what was wrong with the cleaning of a store that has these settings, or return None if nothing was."""
     if _REVISION in settings:
         return None
     if settings.get("scrub") and settings.get("band_pass"):
@@ -36,7 +37,7 @@ def warn_if_outdated(location: Location, attrs: Mapping[str, Any]) -> None:
 def scrubbing_rule(
     location: Location, stored: Mapping[str, Any] | None, is_from_xcp_d: bool, changes_frames: bool
 ) -> dict[str, bool]:
-    """What to add to the settings, so that no store mixes series scrubbed with XCP-D's marks and without them.
+    """Return the settings to add, so that no store mixes series scrubbed with XCP-D's marks and without them.
 
     `changes_frames` says that the marks or the motion filter change which frames are kept in a run to be stored.
     """
@@ -55,7 +56,7 @@ def scrubbing_rule(
 def revision(
     location: Location, stored: Mapping[str, Any] | None, asked: Mapping[str, Any], other_components: bool, adding: bool
 ) -> dict[str, int]:
-    """What to add to the `asked` settings. A store is refused if it would mix two revisions.
+    """Return the revision of cleaning to add to the `asked` settings. Refuse a store that would mix two revisions.
 
     `other_components` says that `acompcor` is not a_comp_cor_00 to 04 in some run at hand.
     """

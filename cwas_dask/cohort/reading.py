@@ -19,14 +19,20 @@ from cwas_dask.space.space import Space
 
 READ_AHEAD = 8
 CHANGED = "the store has changed since it was opened. Open it again."
-_NAMING_THE_CHUNKS = ("complete", "key", "chunks", "bits")  # attributes
+_NAMING_THE_CHUNKS = ("complete", "key", "chunks", "bits")  # if one of these attributes changes, so may any chunk
 
 
 class StoreReader:
-    """The part of a `Store` that its measures of quality are made from."""
+    """Reads the series of an open store. `Store` adds opening, pickling and the measures of quality.
+
+    Methods take a subject by its position in `subjects`, which is in natural order; `rows` gives its row in the stored
+    arrays. They take a node by its position in `space`, which has the kept nodes only; `nodes` gives its stored column.
+    """
 
     def __init__(self, location: Location, attrs: dict[str, Any], index: xr.Dataset, layout: Layout) -> None:
-        self.location, self.attrs, self.layout = location, attrs, layout
+        self.location = location
+        self.attrs = attrs
+        self.layout = layout
         ids = [str(subject) for subject in index.subject.values]
         rows = sorted(range(len(ids)), key=lambda row: natural(ids[row]))
         self.subjects = tuple(ids[row] for row in rows)
@@ -38,8 +44,11 @@ class StoreReader:
         self.is_checked = self.checksums is not None  # by each read, or else once by `store_of`
         self.apart = self.attrs["settings"].get("sessions") == "apart"  # if so, `subjects` are their sessions
         self.holds_matrices = bool(self.attrs["settings"]["matrices"])
-        coords = {str(name): index[name].values for name in self.attrs["node_coordinates"]}
-        coords = {name: v.astype(object) if v.dtype.kind in "TU" else v for name, v in coords.items()}
+        coords = {}
+        for name in self.attrs["node_coordinates"]:
+            values = index[name].values
+            is_text = values.dtype.kind in "TU"
+            coords[str(name)] = values.astype(object) if is_text else values
         self.full_space = Space(self.attrs["kind"], coords, index.neighbours.values, self.attrs["geometry"])
         self.nodes = np.flatnonzero(index.kept.values)
         self.space = self.full_space.take(self.nodes)
@@ -47,22 +56,24 @@ class StoreReader:
 
     @property
     def headcount(self) -> str:
+        """The number of subjects in words, such as "20 subjects" or "20 subjects in 40 sessions"."""
         if not self.apart:
             return counted(len(self.subjects), "subject")
         people = {split_unit(unit)[0] for unit in self.subjects}
         return f"{counted(len(people), 'subject')} in {counted(len(self.subjects), 'session')}"
 
     def positions(self, subjects: tuple[str, ...]) -> np.ndarray:
+        """Return the position of each of these ids in `self.subjects`."""
         lookup = {subject: position for position, subject in enumerate(self.subjects)}
         return np.array([lookup[subject] for subject in subjects])
 
     def data_key(self, subjects: np.ndarray) -> str:
-        """Names the series of these subjects and the nodes' layout, wherever the store lies."""
+        """Hash the series of these subjects and the nodes' layout. The key does not depend on the store's path."""
         points = [self.space.coords.get(axis) for axis in "xyz"]
         return digest(self.index.digest.values[subjects], self.nodes, self.space.neighbours, points)
 
     def read(self, subject: int, nodes: np.ndarray, buffer: np.ndarray | None = None) -> np.ndarray:
-        """One subject's unit-norm series (frame, node) at ascending positions, in `buffer` if given.
+        """Read one subject's unit-norm series (frame, node) at ascending `nodes`, into `buffer` if one is given.
 
         In a store of matrices, the frames are the rows of z, over all nodes kept or not.
         """
@@ -92,7 +103,10 @@ class StoreReader:
         return None if self.checksums is None else self.checksums[subject, start:]
 
     def in_time(self, subject: int, series: np.ndarray) -> np.ndarray:
-        """Undo the temporal compression of what `read` gave, or of sums of it."""
+        """Turn compressed series (stored frame, node) back into time (frame, node).
+
+        `series` is what `read` gave, or any linear combination of its columns.
+        """
         frames = int(self.index.frames.values[subject])
         if len(series) == frames:
             return series
@@ -102,7 +116,10 @@ class StoreReader:
         return basis.T @ series
 
     def read_each(self, subjects: np.ndarray, nodes: np.ndarray) -> Iterator[np.ndarray]:
-        """`read` for each subject in turn; the next may overwrite the last. Remote reads overlap, to hide latency."""
+        """Yield the series (frame, node) of each subject in turn. Each may overwrite the one before it.
+
+        From remote storage several subjects are read at once, to hide the latency.
+        """
         if self.checksums is None:  # as in version 0.1.0, so no read would notice another subject in a row
             self.check_unchanged()
         if self.location.is_local:

@@ -26,6 +26,7 @@ class Store(StoreReader):
 
     @classmethod
     def open(cls, location: Location) -> "Store":
+        """Read and check the index of a complete store."""
         attrs = read_attributes(location)
         if not attrs["complete"]:
             raise InputError(f"{location}: the ingest did not finish. Run the same ingest again to resume it.")
@@ -45,7 +46,7 @@ class Store(StoreReader):
         return _Reopened, (self.location, self.attrs["key"], __version__)
 
     def covariates(self) -> Measures:
-        """What the scans themselves tell of each subject, for designs to use."""
+        """Return each subject's measures of quality, which a design may use as covariates."""
         return self._measures
 
     @cached_property
@@ -57,7 +58,8 @@ class _Reopened(Store):
     """A store in another process. It opens at first use, so the scheduler needs no access to it."""
 
     def __init__(self, location: Location, key: str, version: str) -> None:
-        self.location, self._address = location, (location, key, version)
+        self.location = location
+        self._address = (location, key, version)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Reopened, self._address
@@ -71,6 +73,7 @@ class _Reopened(Store):
 
 @lru_cache(maxsize=4)
 def _open_again(location: Location, key: str, version: str) -> Store:
+    """Open a store on a worker, and check that it and the package are those that the run began with."""
     if version != __version__:  # a worker that joined after the check at the start
         raise InputError(f"A worker has cwas_dask {__version__}, not {version}. Install the same version on each.")
     try:
@@ -84,7 +87,7 @@ def _open_again(location: Location, key: str, version: str) -> Store:
 
 
 def _fits_its_keys(index: xr.Dataset, attrs: dict[str, Any]) -> bool:
-    """Version 0.1.0 kept no checksums of the index, but two hashes that cover most of it."""
+    """Check the index of a store of version 0.1.0, which has no checksums, against two hashes that cover most of it."""
     names = attrs["node_coordinates"]
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         return False
@@ -97,12 +100,13 @@ def _fits_its_keys(index: xr.Dataset, attrs: dict[str, Any]) -> bool:
 
 
 def read_attributes(location: Location) -> dict[str, Any]:
-    """The attributes of a store that this release can read, complete or not."""
+    """Read the attributes of a store, complete or not. Refuse one that is damaged or too new for this release."""
     attrs = zarr_files.read_attributes(location)
     if attrs.get("format") != FORMAT and not {"records", "c"} <= set((location / "series").names()):
         cause = "this is not a cohort store" if location.exists() else "there is no such store"
         raise InputError(f"{location}: {cause}. Check the path, or make one with `cwas ingest`.")
-    if isinstance(version := attrs.get("format_version"), int) and version > FORMAT_VERSION:
+    version = attrs.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
             f"{location}: the store has format version {version}, and this release reads up "
             f"to {FORMAT_VERSION}. Upgrade cwas_dask."

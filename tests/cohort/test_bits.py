@@ -34,7 +34,7 @@ def through_16_bits(folder, series, chunk_frames=None):
 def test_the_error_in_r_is_as_documented(tmp_path, frames, r):
     one, other = np.random.default_rng(frames).standard_normal((2, frames, 300))
     exact, read, _ = through_16_bits(tmp_path, np.hstack([one, r * one + (1 - r**2) ** 0.5 * other]))
-    true, found = ((np.float64(each[:, :300]) * each[:, 300:]).sum(axis=0) for each in (exact, read))
+    true, found = ((np.float64(series[:, :300]) * series[:, 300:]).sum(axis=0) for series in (exact, read))
     error = (found - true * (1 - 8e-11 * frames)) / np.sqrt(1 - true**2)
     assert np.sqrt(np.mean(error**2)) == pytest.approx(1.25e-5, rel=0.15)
     assert np.abs(error).max() < min(3.1e-5 * frames**0.5, 6e-5)

@@ -162,7 +162,7 @@ def components(count, start=0, prefix="a_comp_cor_"):
 def test_acompcor_is_of_the_combined_mask_in_every_version(tmp_path, names, masks, ending, expected, doubt):
     table = write_table(tmp_path, names, masks, f"sub-1_{ending}.tsv")
     assert table.names(["acompcor"]) == expected
-    assert [doubt in each for each in table.doubts(["acompcor"], high_passed=False)] == [True] * bool(doubt)
+    assert [doubt in warning for warning in table.doubts(["acompcor"], high_passed=False)] == ([True] if doubt else [])
 
 
 def test_acompcor_is_not_guessed(tmp_path):
@@ -188,7 +188,7 @@ def test_acompcor_is_not_guessed(tmp_path):
 )
 def test_a_choice_against_fmripreps_advice_is_doubted(tmp_path, asked, high_passed, doubt):
     table = write_table(tmp_path, [*components(7), "cosine00", "framewise_displacement"], ["CSF"] + ["combined"] * 6)
-    assert [doubt in each for each in table.doubts(asked.split(","), high_passed)] == [True] * bool(doubt)
+    assert [doubt in warning for warning in table.doubts(asked.split(","), high_passed)] == ([True] if doubt else [])
 
 
 def test_an_unmarked_acompcor_store_is_doubted_and_never_mixed(tmp_path):
@@ -334,9 +334,9 @@ def test_losing_mean_fd_is_warned_of(tmp_path):
 
 def test_mean_fd_is_a_covariate(derivatives, tmp_path, study):
     cohort, table = cw.ingest(tmp_path / "in", tmp_path / "c.zarr"), support.phenotypes(8)
-    own = table.assign(motion=[each.framewise_displacement.mean() for each in derivatives[1]])
+    with_motion = table.assign(motion=[confounds.framewise_displacement.mean() for confounds in derivatives[1]])
     found, expected = (
-        cw.skpcr(cohort, cw.Design(own, test="score", covariates=name), permutations=9).score
+        cw.skpcr(cohort, cw.Design(with_motion, test="score", covariates=name), permutations=9).score
         for name in ("mean_fd", "motion")
     )
     assert_allclose(found, expected, atol=1e-6)

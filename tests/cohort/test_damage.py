@@ -47,10 +47,12 @@ def damaged(file, kind, others, rng):
     elif kind == "swapped":
         swap(file, other)
     elif kind == "flipped":
-        at = rng.choice([at for at, byte in enumerate(data) if file.suffix != ".json" or chr(byte).isalnum()])
-        file.write_bytes(data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :])
+        offset = rng.choice(
+            [offset for offset, byte in enumerate(data) if file.suffix != ".json" or chr(byte).isalnum()]
+        )
+        file.write_bytes(data[:offset] + bytes([data[offset] ^ 1]) + data[offset + 1 :])
     else:
-        file.write_bytes(data[: len(data) // 2 * (kind == "cut")])
+        file.write_bytes(data[: len(data) // 2] if kind == "cut" else b"")
     yield
     file.write_bytes(data)
     other.write_bytes(kept)
@@ -76,12 +78,12 @@ def tiny(tmp_path, monkeypatch):
     """Four subjects of three chunks each. Two are compressed, so have a basis too."""
     monkeypatch.setattr(layout, "_VALUES_PER_CHUNK", 1)
     rng = np.random.default_rng(0)
-    for at, rank in enumerate([5, 30, 5, 30]):
-        np.save(tmp_path / f"{at}.npy", rng.standard_normal((20, rank)) @ rng.standard_normal((rank, 300)))
+    for subject, rank in enumerate([5, 30, 5, 30]):
+        np.save(tmp_path / f"{subject}.npy", rng.standard_normal((20, rank)) @ rng.standard_normal((rank, 300)))
     store = tmp_path / "c.zarr"
 
     def ingest(subjects=range(4), **options):
-        scans = support.write_list(tmp_path, [(f"s{at}", f"{at}.npy") for at in subjects])
+        scans = support.write_list(tmp_path, [(f"s{subject}", f"{subject}.npy") for subject in subjects])
         return cw.ingest(scans, store, regions="columns", progress=False, **options)
 
     def values():
@@ -112,7 +114,8 @@ def test_damage_to_a_store_is_named_never_used_and_mended(tiny, cwas, kind):
         tiny.store, kind, ["series/c/*/*/*", "basis/c/*/*/*", "series/records/*", "*/c/0", "*/zarr.json"]
     ):
         done = cwas("info", tiny.store)
-        assert_named(done, "is damaged", "ingest again", *[file.relative_to(tiny.store)] * (kind != "swapped"))
+        names = [] if kind == "swapped" else [file.relative_to(tiny.store)]
+        assert_named(done, "is damaged", "ingest again", *names)
         with suppress(cw.InputError):
             xr.testing.assert_identical(tiny.values(), tiny.expected)
         tiny.ingest()
@@ -175,9 +178,10 @@ def test_damage_to_a_result_is_named_and_never_used(saved, cwas, tmp_path, kind)
     out = shutil.copytree(saved, tmp_path / "out")
     expected = open_result(out).load()
     arrays = ["null_rank/c/*/*", "*/c/0", "*/zarr.json", "zarr.json", "node/checksums.json"]
-    for file in trials(out, kind, [*(f"result.zarr/{each}" for each in arrays), "*.nii.gz", "provenance.json"]):
+    for file in trials(out, kind, [*(f"result.zarr/{pattern}" for pattern in arrays), "*.nii.gz", "provenance.json"]):
         for command in ("info", "report"):
-            assert_named(cwas(command, out), "is damaged", "--overwrite", *[file.name] * (kind != "swapped"))
+            names = [] if kind == "swapped" else [file.name]
+            assert_named(cwas(command, out), "is damaged", "--overwrite", *names)
         with suppress(cw.InputError):
             xr.testing.assert_identical(open_result(out).load(), expected)
     assert "the contents of every file" in cwas("info", out).stdout

@@ -24,12 +24,12 @@ def scans(folder, lacking=None, names=None):
     """A scan list, and each subject's series. Their lengths differ, and every second one compresses."""
     rng, series = np.random.default_rng(0), {}
     folder.mkdir(exist_ok=True)
-    for at, name in enumerate(names or support.ids(12)):
-        rank = 9 if at % 2 else 60
-        series[name] = rng.standard_normal((20 + at, rank)) @ rng.standard_normal((rank, NODES))
-        series[name][:, (lacking or {}).get(at, [])] = 0
-        np.save(folder / f"{at}.npy", series[name])
-    return support.write_list(folder, [(name, f"{at}.npy") for at, name in enumerate(series)]), series
+    for subject, name in enumerate(names or support.ids(12)):
+        rank = 9 if subject % 2 else 60
+        series[name] = rng.standard_normal((20 + subject, rank)) @ rng.standard_normal((rank, NODES))
+        series[name][:, (lacking or {}).get(subject, [])] = 0
+        np.save(folder / f"{subject}.npy", series[name])
+    return support.write_list(folder, [(name, f"{subject}.npy") for subject, name in enumerate(series)]), series
 
 
 def ingest(source, store, **options):
@@ -70,7 +70,7 @@ def test_the_pasted_options_bring_back_what_they_promise(cwas, tmp_path, odd, se
 
 
 def test_nobody_is_blamed_for_what_many_or_all_lack(cwas, tmp_path):
-    source, _ = scans(tmp_path, {at: [0, 1] if at < 5 else [0] for at in range(12)})
+    source, _ = scans(tmp_path, {subject: [0, 1] if subject < 5 else [0] for subject in range(12)})
     done = cwas("ingest", source, tmp_path / "c.zarr", "--regions", "columns")
     assert offers(done.stderr) == [(["--min-coverage", "0.58"], 39)]
 

@@ -51,12 +51,12 @@ def touched(monkeypatch):
     return rows
 
 
-def interrupt(monkeypatch, at, action):
+def interrupt(monkeypatch, file_ending, action):
     """Stop `action` as it is about to write a file whose path ends so."""
     original = Location.write
 
     def write(self, data):
-        if self.url.endswith(at):
+        if self.url.endswith(file_ending):
             raise KeyboardInterrupt
         original(self, data)
 
@@ -79,11 +79,11 @@ def test_a_wave_touches_no_earlier_chunk(ingest, touched, bits):
     assert (store.data_key(store.positions(tuple(map(waves.name, FIRST)))), store.layout.value_bytes) == (key, bits / 8)
 
 
-@pytest.mark.parametrize("at", ["records/8.json", "series/zarr.json", "kept/c/0"])
-def test_an_interrupted_wave_loses_nothing(ingest, touched, monkeypatch, at):
+@pytest.mark.parametrize("file_ending", ["records/8.json", "series/zarr.json", "kept/c/0"])
+def test_an_interrupted_wave_loses_nothing(ingest, touched, monkeypatch, file_ending):
     ingest(FIRST, bits=16)
-    interrupt(monkeypatch, at, lambda: ingest(SECOND, append=True))
-    if "records" in at:  # as a script does that runs each wave's command in turn
+    interrupt(monkeypatch, file_ending, lambda: ingest(SECOND, append=True))
+    if "records" in file_ending:  # as a script does that runs each wave's command in turn
         waves.assert_holds(ingest(FIRST), FIRST, [])
     touched.clear()
     cohort = ingest(SECOND, append=True)

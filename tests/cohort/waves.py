@@ -15,9 +15,9 @@ GRID, FRAMES, LONGER = (3, 2, 2), 10, 25
 
 def numbers(subjects, wave):
     """Three releases. The ids of the later two sort before, between and after those of the first."""
-    first = [3 * (wave + at) for at in range(subjects)]
+    first = [3 * (wave + subject) for subject in range(subjects)]
     spread = np.linspace(0, subjects + 2 * wave, wave).astype(int).tolist()
-    return first, [3 * at + 1 for at in spread], [3 * at + 2 for at in spread]
+    return first, [3 * subject + 1 for subject in spread], [3 * subject + 2 for subject in spread]
 
 
 def name(number):

@@ -33,11 +33,13 @@ _FEWEST_DOF = 10
 _FEWEST_FILTERED = 34  # frames that nilearn's Butterworth filter needs for its padding
 _nilearn = threading.Lock()  # catching its warnings is not thread-safe
 _SHORTEST, _LONGEST = 0.02, 30  # seconds; anything else is in the wrong unit
-_SAME = 0.01  # a share that moves no filter's edge noticeably
+_SAME = 0.01  # repetition times within this share of each other count as the same
 
 
 @dataclass(frozen=True)
 class Cleaning:
+    """The cleaning options of `ingest`, and the steps that apply them to a run."""
+
     confounds: tuple[str, ...] = ()
     band_pass: tuple[float, ...] | None = None  # Hz; 0 or inf leaves a side open
     scrub: float | None = None  # mm of framewise displacement
@@ -67,13 +69,14 @@ class Cleaning:
         return Confounds.read(run.confounds, frames)
 
     def _steady_frames(self, run: Run, table: Confounds) -> np.ndarray:
+        """Return whether each frame survives the table's own marks, scrubbing, and XCP-D's marks."""
         kept = table.steady_frames(self.scrub)
         if self.scrub and run.outliers:
             kept &= ~marked_outliers(run.outliers, table.frames)
         return kept
 
     def _follows_xcp_d(self, table: Confounds, kept: np.ndarray) -> bool:
-        """Whether XCP-D's marks or its motion filter make these frames other than the threshold alone would keep."""
+        """Tell whether XCP-D's marks or motion filter made `kept` differ from what the threshold alone would keep."""
         if not self.scrub:
             return False
         if DISPLACEMENT not in table.usual_names:
@@ -83,14 +86,15 @@ class Cleaning:
         return not np.array_equal(kept, by_threshold)
 
     def kept(self, run: Run, frames: int) -> np.ndarray:
-        """Whether to keep each frame. All of them, for a run that `check` will refuse."""
+        """Return whether to keep each frame. A run that `check` will refuse keeps them all."""
         with suppress(InputError):
-            if (kept := self.nuisance(run, frames)[0]).sum() >= _FEWEST_DOF:
+            kept, _ = self.nuisance(run, frames)
+            if kept.sum() >= _FEWEST_DOF:
                 return kept
         return np.ones(frames, bool)
 
     def nuisance(self, run: Run, frames: int) -> tuple[np.ndarray, np.ndarray]:
-        """Whether to keep each frame, and the confounds (kept frame, confound)."""
+        """Return whether to keep each frame (frame,), and the confounds (kept frame, confound)."""
         if not self.reads_tables:
             return np.ones(frames, bool), np.empty((frames, 0))
         table = self._table(run, frames)
@@ -98,7 +102,11 @@ class Cleaning:
         return kept, _varying(table.matrix(self.confounds, kept))
 
     def check(self, run: Run, timing: Timing) -> "_Checked":
-        kept, confounds, doubts, other_components = np.ones(timing.frames, bool), 0, [], False
+        """Refuse a run that cannot be cleaned, from its header and table alone. Return what cleaning will leave."""
+        kept = np.ones(timing.frames, bool)
+        confounds = 0
+        doubts = []
+        other_components = False
         follows_xcp_d = False
         if self.reads_tables:
             table = self._table(run, timing.frames)
@@ -114,7 +122,8 @@ class Cleaning:
                 "Leave the run out, raise --scrub, or use fewer confounds."
             )
         if self.band_pass:
-            if not (tr := timing.tr):
+            tr = timing.tr
+            if not tr:
                 raise InputError(f"{run.file}: its repetition time is not recorded. Give it in seconds with --tr.")
             if max(edge for edge in self.band_pass if np.isfinite(edge)) >= 0.5 / tr:
                 raise InputError(
@@ -124,18 +133,22 @@ class Cleaning:
         return _Checked(Timing(int(kept.sum()), timing.tr), doubts, other_components, follows_xcp_d)
 
     def operator(self, kept: np.ndarray, confounds: np.ndarray, tr: float | None) -> np.ndarray:
-        """The matrix that cleans the kept frames of a series, given the confounds at those frames.
+        """Return the matrix C (kept frame, kept frame) for which C @ series is the cleaned series.
 
-        Cleaning is linear in the signal, so cleaning the identity once serves every node.
+        `kept` is boolean (frame,), and `confounds` is (kept frame, confound). Detrending, filtering and regression are
+        linear in the signal, so C is `nilearn.signal.clean` of the identity, and serves every node.
         """
         from nilearn.signal import clean
 
         times = np.flatnonzero(kept) - kept.argmax()
-        signal, sample_mask = np.eye(len(times)), None
+        signal = np.eye(len(times))
+        sample_mask = None
         if self.band_pass and times[-1] >= len(times):
             # A filter needs the gaps bridged. nilearn would do it, but 0.14 leaves some of them as they came.
             bridge = CubicSpline(times, signal)(np.arange(times[-1] + 1))
-            signal, confounds, sample_mask = bridge, bridge @ confounds, times
+            signal = bridge
+            confounds = bridge @ confounds
+            sample_mask = times
         low, high = self.band_pass or (0, np.inf)
         with _nilearn, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of its changing defaults, all of which are given here
@@ -155,6 +168,8 @@ class Cleaning:
 
 @dataclass(frozen=True)
 class _Checked:
+    """The outcome of `Cleaning.check` for one run. `Cleaned` explains the fields."""
+
     left: Timing
     doubts: list[str]
     other_components: bool
@@ -163,19 +178,23 @@ class _Checked:
 
 @dataclass(frozen=True)
 class Cleaned:
-    reader: Reader  # which cleans each run as it reads it
-    left: dict[Run, Timing]  # what is left of each run
+    """The reader of the cleaned runs, and what checking them showed."""
+
+    reader: Reader  # cleans each run as it reads it
+    left: dict[Run, Timing]  # the frames that cleaning leaves of each run
     other_components: bool = False  # whether `acompcor` is ever not the first five columns
     follows_xcp_d: bool = False  # whether XCP-D's marks or motion filter ever change which frames are scrubbed
 
 
 def _varying(confounds: np.ndarray) -> np.ndarray:
-    """Once filtered and scaled, a constant's rounding error would be regressed."""
+    """Drop the constant columns of `confounds` (frame, confound). Filtered and scaled, they would be rounding error."""
     return confounds[:, (confounds != confounds[:1]).any(axis=0)]
 
 
 @dataclass(frozen=True, eq=False)
 class CleaningReader:
+    """A reader that scrubs, smooths, filters and regresses each run that `source` reads."""
+
     source: Reader
     cleaning: Cleaning
     trs: Mapping[Run, float | None]
@@ -202,7 +221,7 @@ class CleaningReader:
 
 
 def cleaned(reader: Reader, timings: dict[Run, Timing], cleaning: Cleaning, neighbours: Neighbours) -> Cleaned:
-    """Check that every run can be cleaned."""
+    """Check that every run can be cleaned, and wrap `reader` in one that cleans."""
     trs = repetition_times(timings, neighbours, cleaning.tr, needed=bool(cleaning.band_pass))
     if replace(cleaning, tr=None) == Cleaning():
         return Cleaned(reader, timings)
@@ -213,8 +232,8 @@ def cleaned(reader: Reader, timings: dict[Run, Timing], cleaning: Cleaning, neig
     problems: list[str] = []
     checked = inspect_all(lambda run: cleaning.check(run, replace(timings[run], tr=trs[run])), [*timings], problems)
     raise_all(problems)
-    warn_once((run.confounds, doubt) for run, each in checked.items() for doubt in each.doubts)
-    left = {run: each.left for run, each in checked.items()}
+    warn_once((run.confounds, doubt) for run, outcome in checked.items() for doubt in outcome.doubts)
+    left = {run: outcome.left for run, outcome in checked.items()}
     other_components = any(outcome.other_components for outcome in checked.values())
     follows_xcp_d = any(outcome.follows_xcp_d for outcome in checked.values())
     if follows_xcp_d:
@@ -226,6 +245,7 @@ def cleaned(reader: Reader, timings: dict[Run, Timing], cleaning: Cleaning, neig
 
 
 def _seconds(value: object, file: Location, field: str) -> float:
+    """Parse a repetition time, and refuse one that cannot be in seconds."""
     try:
         seconds = float(str(value))
     except ValueError:
@@ -239,7 +259,7 @@ def _seconds(value: object, file: Location, field: str) -> float:
 
 
 def _recorded(scan: Location, header: float | None, neighbours: Neighbours) -> tuple[float | None, str | None]:
-    """The TR in the nearest sidecar that has one, or else in the header, and any doubt about it."""
+    """Return the TR of the nearest sidecar that has one, or else the header's, and a warning about it or None."""
     for file in neighbours.sidecars(scan):
         fields = read_sidecar(file)
         if "RepetitionTime" in fields:
@@ -257,7 +277,10 @@ def _recorded(scan: Location, header: float | None, neighbours: Neighbours) -> t
 def repetition_times(
     timings: Mapping[Run, Timing], neighbours: Neighbours, given: float | None, needed: bool
 ) -> dict[Run, float | None]:
-    """A TR that cannot be read stops only a filter that `needed` it and was `given` none."""
+    """Return each run's repetition time in seconds: the one `given`, or else the one that its files record.
+
+    A TR that cannot be read is an error only if it is `needed`, for a filter, and none was given.
+    """
 
     def recorded(run: Run) -> tuple[float | None, str | None]:
         try:
@@ -273,7 +296,8 @@ def repetition_times(
     groups: dict[float, list[Run]] = defaultdict(list)
     for run, (tr, _) in found.items():
         if tr:
-            groups[next((known for known in groups if math.isclose(tr, known, rel_tol=_SAME)), tr)].append(run)
+            group_tr = next((known for known in groups if math.isclose(tr, known, rel_tol=_SAME)), tr)
+            groups[group_tr].append(run)
     shown = listing(
         (f"{tr:g} s in {counted(len(runs), 'run')} (such as {runs[0].file})" for tr, runs in groups.items()), 5
     )

@@ -16,28 +16,41 @@ from cwas_dask.io.tabular.ids import match_ids, natural, plain, split_unit
 def find_excluded(
     typed: str | Sequence[str], known: Collection[str], source: Location | str, apart: bool = False
 ) -> frozenset[str]:
-    """The subjects among `known` that these ids, or lists of ids with commas, name.
+    """Return the subjects among `known` that were `typed`, as ids or as lists of ids with commas.
 
     If sessions are `apart`, an id names one unit, or all of a subject's.
     """
     texts = [typed] if isinstance(typed, str) else list(map(str, typed))
-    names = [part.strip() for text in texts for part in ([text] if text in known else text.split(",")) if part.strip()]
-    subjects, problems = sorted(known, key=natural), []
-    excluded: set[str] = set()
+    names = []
+    for text in texts:
+        parts = [text] if text in known else text.split(",")  # an id may itself have a comma
+        names += [part.strip() for part in parts if part.strip()]
+    subjects = sorted(known, key=natural)
     people = sorted({split_unit(unit)[0] for unit in known}) if apart else []
+
     # Matching goes through every subject, so the usual spellings of a long list of withdrawals are looked up first.
-    spelt: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    # This maps a plain spelling to the ids that have it, and each of those to its units.
+    by_spelling: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for unit in subjects:
-        for whose in {unit, split_unit(unit)[0]} if apart else {unit}:
-            spelt[plain(whose)][whose].append(unit)
+        ids_of_unit = {unit, split_unit(unit)[0]} if apart else {unit}
+        for full_id in ids_of_unit:
+            by_spelling[plain(full_id)][full_id].append(unit)
+
+    excluded: set[str] = set()
+    problems = []
     for name in dict.fromkeys(names):
-        if len(owners := spelt.get(plain(name), {})) == 1:
-            excluded.update(*owners.values())
+        units_by_id = by_spelling.get(plain(name), {})
+        if len(units_by_id) == 1:
+            excluded.update(*units_by_id.values())
             continue
-        found, rivals = ([name], []) if name in known else match_ids(subjects, [name])
+        if name in known:
+            excluded.add(name)
+            continue
+        matches, rivals = match_ids(subjects, [name])
+        found = list(matches)
         if people and not found and not rivals:
-            whole, rivals = match_ids(people, [name])
-            found = [unit for unit in subjects if split_unit(unit)[0] in whole]
+            matched_people, rivals = match_ids(people, [name])
+            found = [unit for unit in subjects if split_unit(unit)[0] in matched_people]
         excluded.update(found)
         if rivals:
             problems.append(f"{source}: --exclude {name!r} could be any of {listing(rivals)}. Spell it in full.")
@@ -48,9 +61,11 @@ def find_excluded(
 
 
 def with_excluded(attrs: dict[str, Any], excluded: Collection[str]) -> dict[str, Any]:
-    """A store's attributes, which have `excluded` only where someone is."""
-    others = {name: value for name, value in attrs.items() if name != "excluded"}
-    return others | ({"excluded": sorted(excluded, key=natural)} if excluded else {})
+    """Return a copy of a store's attributes that lists these subjects as `excluded`. An empty list is left out."""
+    updated = {name: value for name, value in attrs.items() if name != "excluded"}
+    if excluded:
+        updated["excluded"] = sorted(excluded, key=natural)
+    return updated
 
 
 def remove_subjects(layout: Layout, attrs: dict[str, Any], excluded: Collection[str]) -> dict[str, Any]:
@@ -59,10 +74,13 @@ def remove_subjects(layout: Layout, attrs: dict[str, Any], excluded: Collection[
     The last rows move into the gaps, so no scan is read. The subjects are named in the attributes before any chunk
     changes, so the next call finishes an interrupted one, whatever it is asked to exclude.
     """
-    store, leaving = layout.store, {*excluded, *attrs.get("excluded", ())}
+    store = layout.store
+    leaving = {*excluded, *attrs.get("excluded", ())}
     if not leaving:
         return attrs
-    settled = sorted((each for each in read_records(store) if each.row < attrs["subjects"]), key=lambda each: each.row)
+    settled = [record for record in read_records(store) if record.row < attrs["subjects"]]
+    settled.sort(key=lambda record: record.row)
+    # An interrupted move leaves a subject in two rows. The lower one counts.
     staying = {record.subject: record for record in reversed(settled) if record.subject not in leaving}
     if len(settled) < attrs["subjects"] or len(staying) == len(settled):  # the caller refuses lost records
         return attrs
@@ -74,7 +92,8 @@ def remove_subjects(layout: Layout, attrs: dict[str, Any], excluded: Collection[
     moving = [record for record in staying.values() if record.row >= len(staying)]
     for row, record in zip(gaps, moving, strict=True):
         layout.copy(record.row, row, record.rank)
-        layout.basis(record.frames).copy(record.row, row, record.rank if record.rank < record.frames else 0)
+        basis_frames = record.rank if record.rank < record.frames else 0  # only compressed series have a basis
+        layout.basis(record.frames).copy(record.row, row, basis_frames)
         write_record(store, replace(record, row=row))
     attrs["subjects"] = len(staying)
     zarr_files.write_attributes(attrs, store)

@@ -37,10 +37,10 @@ def write_index(
     avoidable = unusable_in < len(records)
     costs = [int((record.unusable_nodes(len(space)) & avoidable).sum()) for record in records]
 
-    each = [record.sizes_and_checksums()[:, 1] for record in records]
-    checksums = np.zeros((len(records), max(map(len, each))), np.uint32)
-    for row, own in enumerate(each):
-        checksums[row, : len(own)] = own
+    checksums_by_row = [record.sizes_and_checksums()[:, 1] for record in records]
+    checksums = np.zeros((len(records), max(map(len, checksums_by_row))), np.uint32)
+    for row, subject_checksums in enumerate(checksums_by_row):
+        checksums[row, : len(subject_checksums)] = subject_checksums
 
     def per_subject(field: str, dtype: Any) -> tuple[str, np.ndarray]:
         return "subject", np.array([getattr(record, field) for record in records], dtype)
@@ -59,7 +59,10 @@ def write_index(
             "kept": ("node", kept),
             "neighbours": (("node", "neighbour"), space.neighbours),
         },
-        {"subject": per_subject("subject", object), **{k: ("node", v) for k, v in space.coords.items()}},
+        {
+            "subject": per_subject("subject", object),
+            **{name: ("node", values) for name, values in space.coords.items()},
+        },
     )
     mends = describe_mends(records, unusable_in, attrs["min_coverage"], attrs.get("excluded", ()))
     if kept.sum() < FEWEST_NODES:
@@ -86,6 +89,7 @@ def write_index(
 
 
 def _warn_of_twins(store: Location, records: Sequence[Record]) -> None:
+    """Warn if several subjects have identical series."""
     by_digest = defaultdict(list)
     for record in records:
         by_digest[record.digest].append(record.subject)
@@ -97,13 +101,14 @@ def _warn_of_twins(store: Location, records: Sequence[Record]) -> None:
 
 
 def kept_nodes(unusable_in: np.ndarray, subjects: int, min_coverage: float) -> np.ndarray:
+    """Return whether at least `min_coverage` of the subjects have each node, given how many lack it (node,)."""
     return subjects - unusable_in >= min_coverage * subjects - 1e-9
 
 
 def describe_mends(
     records: Sequence[Record], unusable_in: np.ndarray, min_coverage: float, excluded: Sequence[str]
 ) -> str:
-    """Options to add to the same ingest, with what each brings back. Empty if none would help.
+    """Suggest options that would bring dropped nodes back, and say how many. The text is empty if none would help.
 
     Those already `excluded` are repeated, so that the new option may replace the old one.
     """
@@ -113,11 +118,14 @@ def describe_mends(
     if not lost.any():
         return ""
     mends = []
-    names, without = _worth_excluding(records, unusable_in, min_coverage, lost)
+    names, kept_without = _worth_excluding(records, unusable_in, min_coverage, lost)
     if names:
-        back = _coming_back(kept, without)
+        back = _coming_back(kept, kept_without)
         mends.append(f"Without {listing(names, len(names))}, {back}:\n    {_exclude_option([*excluded, *names])}")
-    lacking = unusable_in[without & lost].max() if names else np.quantile(unusable_in[lost], 0.5, method="higher")
+        lacking = unusable_in[kept_without & lost].max()
+    else:
+        lacking = np.quantile(unusable_in[lost], 0.5, method="higher")
+    # The coverage that keeps a node which `lacking` subjects lack, rounded down to a whole percentage.
     share = 100 * (subjects - int(lacking)) // subjects / 100
     relaxed = kept_nodes(unusable_in, subjects, share)
     if share >= _LEAST_COVERAGE and relaxed.sum() >= FEWEST_NODES:
@@ -125,7 +133,8 @@ def describe_mends(
         mends.append(f"If missing connections take the cohort mean, {back}:\n    --min-coverage {share:g}")
     if not mends:
         return ""
-    return "\n  ".join([f" Run the same command again with {'one of these' if mends[1:] else 'this'} added.", *mends])
+    which = "one of these" if len(mends) > 1 else "this"
+    return "\n  ".join([f" Run the same command again with {which} added.", *mends])
 
 
 def _coming_back(before: np.ndarray, after: np.ndarray) -> str:
@@ -136,20 +145,25 @@ def _coming_back(before: np.ndarray, after: np.ndarray) -> str:
 def _worth_excluding(
     records: Sequence[Record], unusable_in: np.ndarray, min_coverage: float, lost: np.ndarray
 ) -> tuple[list[str], np.ndarray]:
-    """The few subjects whose going repays itself best, and the nodes kept without them.
+    """Return the few subjects whose exclusion brings back enough `lost` nodes, and the nodes kept without them.
 
     Subjects are tried together, worst first, since two who lack the same nodes bring none back alone.
     """
-    nodes, price = len(unusable_in), _WORTH_A_SUBJECT * lost.sum()
-    worst = sorted(records, key=lambda record: -int((record.unusable_nodes(nodes) & lost).sum()))
-    most = min(max(1, len(records) // 4), round(1 / _WORTH_A_SUBJECT))
-    left, count, best = unusable_in.copy(), 0, kept_nodes(unusable_in, len(records), min_coverage)
-    for gone, record in enumerate(worst[:most], 1):
-        left -= record.unusable_nodes(nodes)
-        kept = kept_nodes(left, len(records) - gone, min_coverage)
-        if kept.sum() >= FEWEST_NODES and kept.sum() - best.sum() >= price * (gone - count):
-            count, best = gone, kept
-    return [record.subject for record in worst[:count]], best
+    nodes = len(unusable_in)
+    nodes_per_subject = _WORTH_A_SUBJECT * lost.sum()
+    worst_first = sorted(records, key=lambda record: -int((record.unusable_nodes(nodes) & lost).sum()))
+    most_excluded = min(max(1, len(records) // 4), round(1 / _WORTH_A_SUBJECT))
+    still_unusable_in = unusable_in.copy()
+    best_count = 0
+    best_kept = kept_nodes(unusable_in, len(records), min_coverage)
+    for count, record in enumerate(worst_first[:most_excluded], 1):
+        still_unusable_in -= record.unusable_nodes(nodes)
+        kept = kept_nodes(still_unusable_in, len(records) - count, min_coverage)
+        gained = kept.sum() - best_kept.sum()
+        if kept.sum() >= FEWEST_NODES and gained >= nodes_per_subject * (count - best_count):
+            best_count = count
+            best_kept = kept
+    return [record.subject for record in worst_first[:best_count]], best_kept
 
 
 def _exclude_option(names: Sequence[str]) -> str:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -37,14 +38,14 @@ def ingest(
     store: Pathlike,
     *,
     filters: Mapping[str, str] | None = None,
-    sessions: str = "join",
+    sessions: Literal["join", "apart"] = "join",
     mask: Pathlike | Sequence[Pathlike] | None = None,
     mask_threshold: float | None = None,
     resample_mask: bool = False,
     voxel_size: float | None = None,
     mesh: Pathlike | Sequence[Pathlike] | None = None,
-    regions: str | None = None,
-    matrices: str | None = None,
+    regions: Literal["rows", "columns"] | None = None,
+    matrices: Literal["r", "z"] | None = None,
     confounds: str | Sequence[str] | None = None,
     band_pass: tuple[float, float] | None = None,
     scrub: float | None = None,
@@ -53,7 +54,7 @@ def ingest(
     min_coverage: float | None = None,
     exclude: str | Sequence[str] | None = None,
     tolerance: float = 1e-5,
-    bits: int | None = None,
+    bits: Literal[16, 32] | None = None,
     append: bool = False,
     overwrite: bool = False,
     workers: int | None = None,
@@ -63,42 +64,70 @@ def ingest(
 
     Parameters
     ----------
-    source
+    source : str, path or pandas.DataFrame
         A folder (fMRIPrep, XCP-D, HCP, UK Biobank or flat), a glob, or a table with ``participant_id``
         and ``path``, a row per run.
-    filters
+    store : str or path
+        The folder or URL of the store to write, such as ``"cohort.zarr"``.
+    filters : dict of str to str, optional
         Which scans of a folder to take, such as ``{"space": "MNI152NLin2009cAsym", "task": "rest"}``.
-    sessions
-        ``"join"`` a subject's sessions into one series, or keep them ``"apart"``, as units such as ``sub-01_ses-2``.
+    sessions : {"join", "apart"}, default "join"
+        Join a subject's sessions into one series, or keep them apart, as units such as ``sub-01_ses-2``.
         They come from the ids, the files' names or folders, or the table's ``session`` column.
-    mask, mask_threshold, resample_mask
-        The nodes to keep. For volumes, one is derived if none is given; a probabilistic mask needs a
-        threshold, and one on another grid needs resampling.
-    voxel_size
+    mask : str, path or a sequence of them, optional
+        The nodes to keep. For volumes, a mask is derived from the scans if none is given.
+    mask_threshold : float, optional
+        The threshold that makes a probabilistic mask binary.
+    resample_mask : bool, default False
+        Resample a mask that lies on another grid than the scans.
+    voxel_size : float, optional
         Average volumes onto a coarser grid of this many mm.
-    mesh
+    mesh : str, path or a sequence of them, optional
         For surface and dense CIFTI series: one mesh, or the left and the right.
-    regions
-        ``"rows"`` or ``"columns"``, where region series do not show it.
-    matrices
-        ``"r"`` or ``"z"``, where connectivity matrices do not show their scale.
-    confounds, band_pass, scrub, fwhm, tr
-        Cleaning: confounds to regress, such as ``"motion,wm_csf"``; the band in Hz; the most framewise
-        displacement in mm; the smoothing in mm; and the repetition time in seconds, if the files lack it.
-    min_coverage
+    regions : {"rows", "columns"}, optional
+        Where the regions lie in files of region series, if the files do not show it.
+    matrices : {"r", "z"}, optional
+        Whether connectivity matrices hold correlations or Fisher's z, if their values do not show it.
+    confounds : str or sequence of str, optional
+        The confounds to regress out of each run, such as ``"motion,wm_csf"``.
+    band_pass : (float, float), optional
+        The lowest and the highest frequency to keep, in Hz. 0 or infinity leaves that side open.
+    scrub : float, optional
+        Drop the frames whose framewise displacement exceeds this many mm.
+    fwhm : float, optional
+        Smooth each run with a kernel of this full width at half maximum, in mm.
+    tr : float, optional
+        The repetition time in seconds, for `band_pass`. By default it is read from each run's sidecar or header.
+    min_coverage : float, optional
         Keep a node that this share of the subjects have; their missing connections take the cohort mean.
-        By default every subject must have it.
-    exclude
+        By default an existing store keeps its own share, and in a new one every subject must have the node.
+    exclude : str or sequence of str, optional
         Ids of subjects to leave out, or to take out of an existing store. The store records them.
-    tolerance
-        How much temporal compression may change any correlation; 0 for none.
-    bits
-        16 or 32 for each value of the series. 16 halves the store, and changes correlations by about 1e-5. By
+    tolerance : float, default 1e-5
+        How much temporal compression may change any correlation. 0 turns compression off.
+    bits : {16, 32}, optional
+        The size of each value of the series. 16 halves the store, and changes correlations by about 1e-5. By
         default an existing store keeps its own, and a new one has 16 if 32 would take over 30 GB.
-    append, overwrite
-        Add subjects to an existing store, or replace it.
-    workers
-        Subjects read at once, when there is no active client.
+    append : bool, default False
+        Add these subjects to an existing store.
+    overwrite : bool, default False
+        Replace an existing store. It stays whole until the new one is complete.
+    workers : int, optional
+        How many subjects are read at once, when there is no active Dask client. By default one per core, up to 8.
+    progress : bool, default True
+        Show a progress bar.
+
+    Returns
+    -------
+    Cohort
+        The cohort in the finished store, as `open_cohort` would give it.
+
+    Examples
+    --------
+    >>> import cwas_dask as cw
+    >>> cohort = cw.ingest("scans.csv", "study.zarr", mask="mask.nii.gz", progress=False)
+    >>> len(cohort.subjects)
+    30
     """
     location = Location.of(store)
     if append and overwrite:
@@ -115,11 +144,14 @@ def ingest(
     names = confounds.split(",") if isinstance(confounds, str) else confounds or ()
     cleaning = Cleaning(tuple(name.strip() for name in names), band_pass and tuple(band_pass), scrub, fwhm, tr)
     masks, meshes = locations(mask), locations(mesh)
+
+    # A store that exists is resumed or added to, with the mask that it was made with.
     attrs = existing_attributes(location)
     existing = attrs if attrs and attrs["settings"] and not overwrite else None
     if attrs and not masks and not overwrite and (location / _MASK).exists():
         masks = [location / _MASK]
 
+    # Find the scans, and leave out the excluded subjects.
     stored = [record.subject for record in read_records(location)] if existing and append else []
     runs = find_runs(source, filters or {}, len(meshes), [*masks, *meshes], sessions == "apart", stored)
     excluded: frozenset[str] = frozenset()
@@ -133,14 +165,16 @@ def ingest(
     if not wanted and not (append and existing and existing["subjects"]):
         raise InputError(f"{location}: every subject is excluded, so there is nothing to store. Exclude fewer.")
     runs = wanted or runs  # with nobody to add, the headers still say what space the store has
+
+    # Check every header and table of confounds, before any series is read.
     neighbours = Neighbours()
     if cleaning.reads_tables:
         runs = [replace(run, confounds=run.confounds or neighbours.table(run.file)) for run in runs]
     if cleaning.scrub:
         runs = [replace(run, outliers=neighbours.table(run.file, OUTLIERS)) for run in runs]
     options = ReadOptions(masks, mask_threshold, resample_mask or None, voxel_size, meshes, regions, matrices)
-    plain, timings = open_reader(runs, options, cleaning.kept)
-    holds_matrices = isinstance(plain, MatrixReader)
+    raw_reader, timings = open_reader(runs, options, cleaning.kept)
+    holds_matrices = isinstance(raw_reader, MatrixReader)
     if holds_matrices and (cleaning != Cleaning() or len({run.subject for run in runs}) < len(runs)):
         raise InputError(
             f"{runs[0].file}: matrices cannot be cleaned or joined. Give one per subject, as it is; or one "
@@ -154,20 +188,24 @@ def ingest(
         warn("--tr is not used, since only --band-pass needs it. Leave it out.")
     if holds_matrices and bits == 16:
         raise InputError(f"{runs[0].file}: connectivity matrices are stored in 32 bits. Leave out --bits 16.")
-    checked = cleaned(plain, timings, cleaning, neighbours)
+    checked = cleaned(raw_reader, timings, cleaning, neighbours)
     reader = checked.reader
     motion = mean_displacements(timings, neighbours, cleaning, holds_matrices)
     subjects = _subjects(checked.left, motion, len(reader.space)) if wanted else []
+
+    # The store records the options that shape its series, so that a later ingest cannot mix in others.
     settings = {name: value for name, value in asdict(cleaning).items() if value}
-    settings |= {"voxel_size": voxel_size, "tolerance": tolerance, "matrices": getattr(plain, "scale", None)}
-    settings |= {"sessions": sessions} if sessions == "apart" else {}
+    settings |= {"voxel_size": voxel_size, "tolerance": tolerance, "matrices": getattr(raw_reader, "scale", None)}
+    if sessions == "apart":
+        settings["sessions"] = sessions
     earlier = existing["settings"] if existing else None
     settings |= revision(location, earlier, settings, checked.other_components, bool(subjects))
     is_from_xcp_d = checked.follows_xcp_d or any(run.outliers for run in runs)
     settings |= scrubbing_rule(location, earlier, is_from_xcp_d, checked.follows_xcp_d and bool(subjects))
+
     files = {}
-    if isinstance(plain, VolumeReader):
-        files[_MASK] = volume_bytes(plain.grid, plain.voxels, np.ones(len(plain.voxels)))
+    if isinstance(raw_reader, VolumeReader):
+        files[_MASK] = volume_bytes(raw_reader.grid, raw_reader.voxels, np.ones(len(raw_reader.voxels)))
     writing = WriteOptions(append, overwrite, min_coverage, workers, progress, excluded, bits)
     fill_store(location, reader, subjects, settings, files, writing)
     filled = Store.open(location)
@@ -176,6 +214,7 @@ def ingest(
 
 
 def _subjects(left: Mapping[Run, Timing], motion: Mapping[str, float], nodes: int) -> list[Subject]:
+    """Group the runs by subject. `left` has the frames that cleaning leaves of each run."""
     by_id: dict[str, list[Run]] = defaultdict(list)
     for run in left:
         by_id[run.subject].append(run)

@@ -23,9 +23,9 @@ _ABOUT_MOTION = re.compile(r"displacement|motion|(?<![a-z])(fd|rms|rmsd|trans|ro
 def mean_displacements(
     timings: Mapping[Run, Timing], neighbours: Neighbours, cleaning: Cleaning, matrices: bool
 ) -> dict[str, float]:
-    """The mean over all frames, censored or not, for the subjects whose runs all record it.
+    """Return the mean over all frames, censored or not, of each subject whose runs all record displacement.
 
-    A table that no cleaning asked for is no reason to stop, so what is wrong with one is a warning.
+    A faulty table gives a warning here, not an error: if cleaning needed it, it has already been refused.
     """
     faults: dict[Run, str] = {}
     doubts: dict[Run, str | None] = {}
@@ -65,7 +65,10 @@ def mean_displacements(
 
 
 def _motion_table(run: Run, neighbours: Neighbours, cleaning: Cleaning) -> Confounds | None:
-    """The first of the run's tables that has framewise displacement. None if nothing suggests that motion was kept."""
+    """Read the first of the run's tables that has framewise displacement.
+
+    Returns None if nothing suggests that motion was recorded. If something does, but no table has it, that is an error.
+    """
     tables = []
     for file in dict.fromkeys(filter(None, [run.confounds, *neighbours.tables(run.file)])):
         tables.append(Confounds.read(file))
@@ -88,7 +91,10 @@ def _motion_table(run: Run, neighbours: Neighbours, cleaning: Cleaning) -> Confo
 
 
 def _doubt(table: Confounds, frames: int, outliers: Location | None, cleaning: Cleaning) -> str | None:
-    """What a table's length says of its series. XCP-D keeps a row for each frame that it censors or interpolates."""
+    """Compare a table's length with its run's `frames`, and return a warning or None.
+
+    XCP-D keeps a row for each frame that it censors or interpolates, so its tables may be the longer.
+    """
     if table.frames < frames:
         raise InputError(f"{table.file}: it has {table.frames} rows for {frames} frames. Give the run's own table.")
     if table.frames > frames:

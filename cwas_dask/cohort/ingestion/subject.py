@@ -1,4 +1,4 @@
-"""One subject's way into the store."""
+"""Reading, standardising, compressing and writing one subject's runs."""
 
 import base64
 import hashlib
@@ -39,9 +39,11 @@ def write_subject(reader: Reader, layout: Layout, tolerance: float, subject: Sub
                 check_repeats(subject.runs, runs)
         except InputError as error:
             return str(error)
-        lengths, basis = [len(run) for run in runs], None
+        lengths = [len(run) for run in runs]
+        basis = None
         if isinstance(reader, MatrixReader):
-            series, usable = np.nan_to_num(runs[0]).astype(np.float32, order="C"), np.isfinite(np.diag(runs[0]))
+            series = np.nan_to_num(runs[0]).astype(np.float32, order="C")
+            usable = np.isfinite(np.diag(runs[0]))
         else:
             series, usable = _join(runs)
         fwhm = estimate_fwhm(series, reader.space, usable)
@@ -70,11 +72,17 @@ def write_subject(reader: Reader, layout: Layout, tolerance: float, subject: Sub
 
 
 def _join(runs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Give each run zero mean and the same variance, and the whole unit norm."""
-    frames, nodes = sum(map(len, runs)), runs[0].shape[1]
+    """Join runs (frame, node) in time, so that each has zero mean and the same variance, and the whole has unit norm.
+
+    Returns the series (frame, node), and whether each node is usable in every run (node,). The other nodes are zero.
+    The list `runs` is emptied on the way, to free memory.
+    """
+    frames = sum(map(len, runs))
+    nodes = runs[0].shape[1]
     in_place = len(runs) == 1 and runs[0].dtype == np.float32 and runs[0].flags.c_contiguous
     series = runs[0] if in_place else np.empty((frames, nodes), np.float32)
-    usable, start = np.ones(nodes, bool), 0
+    usable = np.ones(nodes, bool)
+    start = 0
     while runs:
         run = runs.pop(0)
         usable &= standardise(run, series[start : start + len(run)], np.sqrt(len(run) / frames))
@@ -84,7 +92,11 @@ def _join(runs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _compress(series: np.ndarray, lengths: list[int], tolerance: float) -> tuple[np.ndarray, np.ndarray | None]:
-    """Rotate each run onto its own temporal basis, within its share of the tolerance."""
+    """Rotate each run onto its own temporal basis, within its share of the tolerance.
+
+    `series` is (frame, node), and `lengths` has the frames of each run. Returns B @ series (rank, node) and the
+    block-diagonal basis B (rank, frame), or the series as they are and None if no run can be shortened.
+    """
     runs = np.split(series, np.cumsum(lengths)[:-1])
     # A tenth of the tolerance is left for float32 rounding.
     found = [temporal_basis(run, 0.9 * tolerance * len(run) / len(series)) for run in runs]

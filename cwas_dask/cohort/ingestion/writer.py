@@ -1,4 +1,8 @@
-"""Filling a store: in parallel, keeping whatever an earlier attempt finished."""
+"""Filling a store in parallel, keeping whatever an earlier attempt finished.
+
+`attrs["subjects"]` is the number of subjects that the store had when it was last complete. The rows below it are called
+settled. Any row from there on was written by an ingest that did not finish.
+"""
 
 import itertools
 import json
@@ -39,7 +43,10 @@ _MOST_THREADS = 8  # each holds a subject's scans
 
 
 def existing_attributes(store: Location) -> dict[str, Any] | None:
-    """The attributes of the store at this place, or None if the place is free. Damaged ones are an empty store's."""
+    """Return the attributes of the store at this place, or None if the place is free.
+
+    If they are damaged, return those of an empty store, with the error under "damage".
+    """
     if is_free(store):
         return None
     try:
@@ -54,6 +61,8 @@ def existing_attributes(store: Location) -> dict[str, Any] | None:
 
 @dataclass(frozen=True)
 class WriteOptions:
+    """The options of `ingest` that say how a store is written."""
+
     append: bool = False
     overwrite: bool = False
     min_coverage: float | None = None  # None keeps the store's, or else demands every subject
@@ -71,11 +80,14 @@ def fill_store(
     files: Mapping[str, bytes],
     options: WriteOptions,
 ) -> None:
-    """`settings` are the options that shape the series; `files` are kept in a new store as they are."""
-    # Through JSON, as the stored ones have been; in strict JSON, infinity is a string.
+    """Write these subjects to a new store, or add them to an existing one, and complete its index.
+
+    `settings` are the options that shape the series. `files` are kept in the store as they are, by their paths in it.
+    """
+    # Pass the settings through JSON, so that they compare equal to stored ones. In strict JSON, infinity is a string.
     settings = json.loads(json.dumps(settings), parse_constant=str)
     settings["mask, mesh or atlas"] = digest(reader.space.coords, reader.space.neighbours)
-    existing_attributes(store)
+    existing_attributes(store)  # refuses a place that holds something else, before the lease is written there
     store.check_writable("Choose another place for the store.")
     with lease(store) as still_ours:
         if is_half_replaced(store):
@@ -88,7 +100,8 @@ def fill_store(
         if not is_replacing:
             discard_draft(store)
         if not attrs or not attrs["settings"] or options.overwrite:
-            frames, nodes = [subject.frames for subject in subjects], len(reader.space)
+            frames = [subject.frames for subject in subjects]
+            nodes = len(reader.space)
             bits = 32 if settings["matrices"] else _bits(store, options.bits, sum(frames) * nodes)
             layout = Layout.choose(place, nodes, max(frames), bits)
             begun = _begun_draft(place, settings, bits) if is_replacing else None
@@ -124,36 +137,45 @@ def _fill(
     _check_settings(store, {"bits": stored_bits(attrs)}, {"bits": options.bits or stored_bits(attrs)})
     layout = Layout.of(place, len(reader.space), attrs)
     sources = {subject.name: subject.sources for subject in subjects}
-    opened, found = _opened(place), read_records(place)
-    found = _with_the_lost(store, opened, found, attrs, sources)
-    # A refusal must come before anyone is removed.
+    opened = _open_if_whole(place)
+    found = _with_stand_ins(store, opened, read_records(place), attrs, sources)
+
+    # Take out the excluded subjects. A refusal must come before anyone is removed.
     _check_sources(store, _settled(found, attrs), sources, options, attrs.get("excluded", ()))
-    if (after := _remove(layout, attrs, found, options.exclude)) is not attrs:
-        attrs, found = after, read_records(place)
+    attrs_after_removal = _remove_excluded(layout, attrs, found, options.exclude)
+    if attrs_after_removal is not attrs:
+        attrs = attrs_after_removal
+        found = read_records(place)
+
+    # Decide which stored subjects stay as they are, and which must be read again.
     sizes = place.file_sizes()
     adding = bool(sources.keys() - _settled(found, attrs).keys())
     # With nobody to add or remove, what an interrupted addition finished is left for it to resume.
     usable = _reusable(place, found, attrs, sources, options) if adding or options.exclude else _settled(found, attrs)
     trusted = attrs["subjects"] if adding or not attrs["complete"] else 0
-    records, again = _sound(layout, usable, sizes, sources, trusted)
+    records, rows_to_redo = _split_by_damage(layout, usable, sizes, sources, trusted)
     earlier = set(attrs.get("excluded", ()))
     excluded = (earlier | options.exclude) - sources.keys()
     if options.exclude:
         names = listing(sorted(options.exclude, key=natural), 10)
         warn(f"{store}: excluded {counted(len(options.exclude), 'subject')}, as asked: {names}.")
-    if back := sorted(earlier - excluded, key=natural):
-        warn(f"{store}: adding {listing(back, 10)}, excluded earlier. Repeat --exclude to keep them out.")
-    taken = {record.row for record in records.values()} | {*again.values()}
-    rows = (row for row in itertools.count() if row not in taken)
-    jobs = [
-        (subject, again[subject.name] if subject.name in again else next(rows))
-        for subject in subjects
-        if subject.name not in records
-    ]
+    returning = sorted(earlier - excluded, key=natural)
+    if returning:
+        warn(f"{store}: adding {listing(returning, 10)}, excluded earlier. Repeat --exclude to keep them out.")
+
+    # Give a row to each subject that must be read, and clear the rows that nobody keeps.
+    taken = {record.row for record in records.values()} | {*rows_to_redo.values()}
+    free_rows = (row for row in itertools.count() if row not in taken)
+    jobs = []
+    for subject in subjects:
+        if subject.name not in records:
+            row = rows_to_redo[subject.name] if subject.name in rows_to_redo else next(free_rows)
+            jobs.append((subject, row))
     kept = {*taken, *range(attrs["subjects"])}
     if not adding and not options.exclude:  # an interrupted addition may yet resume
         kept |= {record.row for record in found if record.subject not in records and record.subject not in excluded}
     remove_other_rows(place, sizes, kept)
+
     coverage = options.min_coverage or attrs["min_coverage"]
     unchanged = (len(records), coverage, excluded) == (attrs["subjects"], attrs["min_coverage"], earlier)
     for name in files.keys() - sizes.keys():
@@ -162,6 +184,8 @@ def _fill(
     indexed = opened and opened.is_checked and not index_problems(opened, sizes)
     if attrs["complete"] and not jobs and unchanged and indexed:
         return
+
+    # Read and write the scans, and then the index.
     problems = []
     write = partial(write_subject, reader, layout, settings["tolerance"])
     with progress_bar("Reading scans", len(jobs), show=options.progress) as advance:
@@ -181,6 +205,7 @@ def _fill(
 
 
 def _bits(store: Location, asked: int | None, values: int) -> int:
+    """Choose the bits per value of a new store, and tell the user if its size made that 16."""
     bits = choose_bits(asked, values)
     if bits == 16 and not asked:
         logger.info(
@@ -208,6 +233,7 @@ def _start(layout: Layout, settings: dict[str, Any], files: Mapping[str, bytes])
 
 
 def _check_settings(store: Location, stored: dict[str, Any], asked: dict[str, Any]) -> None:
+    """Refuse to continue a store that was made with other settings than those asked for."""
     for name in sorted(stored.keys() | asked.keys()):
         if stored.get(name) != asked.get(name):
             value = "" if " " in name else f" ({stored.get(name)}, not {asked.get(name)})"
@@ -225,61 +251,79 @@ def _settled(records: Sequence[Record], attrs: dict[str, Any]) -> dict[str, Reco
 def _check_sources(
     store: Location, settled: dict[str, Record], sources: dict[str, str], options: WriteOptions, gone: Collection[str]
 ) -> None:
+    """Refuse scans other than those that the store holds, unless they are new subjects to append.
+
+    `sources` has the hash of each subject's files, and `gone` the subjects that were excluded earlier.
+    """
     staying = settled.keys() - options.exclude - set(gone)
     changed = [name for name, record in settled.items() if sources.get(name, record.sources) != record.sources]
     if settled and not options.append and (changed or staying != sources.keys()):
-        left_out = [name for name in gone if name in sources]
-        raise InputError(
+        message = (
             f"{store}: this store exists, and holds other scans. Add subjects with --append, replace it with "
             "--overwrite, or choose a new path."
-            + (f" To keep {listing(left_out)} out, as before, repeat --exclude." if left_out else "")
         )
+        left_out = [name for name in gone if name in sources]
+        if left_out:
+            message += f" To keep {listing(left_out)} out, as before, repeat --exclude."
+        raise InputError(message)
     raise_all([f"{store}: it already holds {name!r}, from other files. Leave that subject out." for name in changed])
 
 
-def _opened(store: Location) -> Store | None:
+def _open_if_whole(store: Location) -> Store | None:
     try:
         return Store.open(store)
     except InputError:  # unfinished or damaged, so the index is written again
         return None
 
 
-def _with_the_lost(
+def _with_stand_ins(
     store: Location, opened: Store | None, found: list[Record], attrs: dict[str, Any], sources: dict[str, str]
 ) -> list[Record]:
-    """The records, with a stand-in for each damaged one whose subject the index names and the scans include."""
-    wrong = set(record_problems(opened, found) if opened else {*range(attrs["subjects"])} - {r.row for r in found})
-    lost = [record for record in indexed_records(opened) if record.row in wrong] if opened else []
-    if unknown := wrong - {record.row for record in lost if record.subject in sources}:
-        problems = {record_key(row): "is missing, empty or corrupt" for row in sorted(unknown)}
-        mend = f"Give the scans of {listing(each.subject for each in lost)} too, or ingest" if lost else "Ingest"
+    """Replace each damaged record by a stand-in with no digest, which marks its subject to be read again.
+
+    That needs the index to name the subject, and the scans to include it. Otherwise the damage is raised.
+    """
+    if opened:
+        wrong = set(record_problems(opened, found))
+        lost = [record for record in indexed_records(opened) if record.row in wrong]
+    else:
+        wrong = set(range(attrs["subjects"])) - {record.row for record in found}
+        lost = []
+    beyond_mending = wrong - {record.row for record in lost if record.subject in sources}
+    if beyond_mending:
+        problems = {record_key(row): "is missing, empty or corrupt" for row in sorted(beyond_mending)}
+        mend = f"Give the scans of {listing(record.subject for record in lost)} too, or ingest" if lost else "Ingest"
         raise Damage.of(store, problems, f"{mend} again with --overwrite.")
     stand_ins = [replace(record, sources=sources[record.subject], digest="") for record in lost]
     return [record for record in found if record.row not in wrong] + stand_ins
 
 
-def _remove(layout: Layout, attrs: dict[str, Any], found: list[Record], exclude: frozenset[str]) -> dict[str, Any]:
-    """Rows move with their records, so those must be whole."""
+def _remove_excluded(
+    layout: Layout, attrs: dict[str, Any], found: list[Record], exclude: frozenset[str]
+) -> dict[str, Any]:
+    """Remove these subjects and return the new attributes. Rows move with their records, so none may be damaged."""
     lost = {record_key(record.row): "is missing, empty or corrupt" for record in found if not record.digest}
     if lost and exclude.intersection(_settled(found, attrs)):
         raise Damage.of(layout.store, lost, "Run the ingest that made it again, and then exclude.")
     return attrs if lost else remove_subjects(layout, attrs, exclude)
 
 
-def _sound(
+def _split_by_damage(
     layout: Layout, records: dict[str, Record], sizes: dict[str, int], sources: dict[str, str], trusted: int
 ) -> tuple[dict[str, Record], dict[str, int]]:
-    """The records whose chunks are whole, each with checksums, and the rows of the subjects to read again.
+    """Return the records whose chunks are whole, each with checksums, and the rows of the subjects to read again.
 
     The first `trusted` rows are judged by their sizes alone, if they have checksums for later reads to check.
     """
     again = {name: record.row for name, record in records.items() if not record.digest}
     others = [record for name, record in records.items() if name not in again]
     quick = is_quick_to_read(layout.store, sum(sizes.values()))
+
+    def needs_reading(record: Record) -> bool:
+        return not record.checksums or (quick and record.row >= trusted)
+
     sound = {}
-    for record, problems in check_chunks(
-        layout, others, sizes, lambda each: not each.checksums or (quick and each.row >= trusted)
-    ):
+    for record, problems in check_chunks(layout, others, sizes, needs_reading):
         if problems and record.subject not in sources:
             mend = f"Give the scans of {record.subject} too, or leave that subject out with --exclude."
             raise Damage.of(layout.store, problems, mend)
@@ -297,7 +341,10 @@ def _sound(
 def _reusable(
     store: Location, found: list[Record], attrs: dict[str, Any], sources: dict[str, str], options: WriteOptions
 ) -> dict[str, Record]:
-    """The records to keep. Those of a store that was once complete are never given up."""
+    """Return the records to keep: all the settled ones, and those of an unfinished ingest that match these scans.
+
+    The other rows of that ingest are removed.
+    """
     settled = _settled(found, attrs)
     total = len(settled.keys() | sources.keys())
     records = dict(settled)
@@ -322,7 +369,10 @@ def _write_all(
     store: Location,
     workers: int | None,
 ) -> Iterator[Record | str]:
-    """Use the active client, or else threads: unzipping and NumPy release the interpreter's lock."""
+    """Write each subject to its row, and yield its record or its error message as it finishes.
+
+    The work goes to the active Dask client, or else to threads: unzipping and NumPy release the interpreter's lock.
+    """
     otherwise = "The workers cannot see the scans or the store, so this machine reads them."
     client = seeing_client([store / LEASE, jobs[0][0].runs[0].file], otherwise) if jobs else None
     if not client:
