@@ -1,1 +1,1 @@
-"""The files people bring."""
+"""Reading the files that users bring: scans, tables and pipelines' folders, on any storage."""

@@ -1,4 +1,4 @@
-"""The reader for each format."""
+"""Choosing the reader for the scans' format, and refusing the options that do not apply to it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,6 +30,8 @@ _OPTIONS = {
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The options of `ingest` that say how scans are read."""
+
     mask: Sequence[Location]
     mask_threshold: float | None
     resample_mask: bool | None
@@ -41,6 +43,8 @@ class ReadOptions:
 
 @dataclass(frozen=True, eq=False)
 class _Masked:
+    """A reader that keeps only some of the nodes that `source` reads."""
+
     source: Reader
     nodes: np.ndarray
     space: Space
@@ -52,7 +56,10 @@ class _Masked:
 def open_reader(
     runs: Sequence[Run], options: ReadOptions, kept: KeptFrames = every_frame
 ) -> tuple[Reader, dict[Run, Timing]]:
-    """Check every header, reporting all problems at once."""
+    """Return a reader for these runs, and each run's frames and TR.
+
+    Every header is checked, and all problems are reported at once.
+    """
     kind = str(split_format(runs[0].file.name)[1])
     for name, value in vars(options).items():
         if value not in (None, []) and name not in _OPTIONS[kind]:
@@ -69,7 +76,8 @@ def open_reader(
     if kind in ("text", "array", "pconn"):
         return _open_arrays(runs, options)
     reader: Reader
-    reader, timings = (open_surfaces if kind in ("gifti", "mgz") else open_cifti)(runs, options.mesh)
+    open_format = open_surfaces if kind in ("gifti", "mgz") else open_cifti
+    reader, timings = open_format(runs, options.mesh)
     if options.mask:
         nodes = select_nodes(reader.space, [file.url for file in options.mask], "mask")
         reader = _Masked(reader, nodes, reader.space.take(nodes))
@@ -77,6 +85,7 @@ def open_reader(
 
 
 def _open_arrays(runs: Sequence[Run], options: ReadOptions) -> tuple[Reader, dict[Run, Timing]]:
+    """Open text, NumPy, MATLAB or .pconn files, as region series or as connectivity matrices."""
     if options.regions:
         check_choice("place for regions", options.regions, ("rows", "columns"))
     if options.matrices:
@@ -86,9 +95,11 @@ def _open_arrays(runs: Sequence[Run], options: ReadOptions) -> tuple[Reader, dic
     files = RegionFiles(axis, options.matrices).fitted(runs)
     outlines = inspect_all(lambda run: Outline.of(files.read(run.file)), runs, problems)
     matrices = options.matrices or any(outline.matrix for outline in outlines.values())
-    opened = (open_matrices if matrices else open_regions)(files, outlines, problems)
+    open_files = open_matrices if matrices else open_regions
+    opened = open_files(files, outlines, problems)
     if matrices and options.regions:
         warn(f"{runs[0].file}: these are connectivity matrices, so --regions is not used. Leave it out.")
-    if left_out := {name: run.file for run, outline in outlines.items() for name in outline.left_out}:
+    left_out = {name: run.file for run, outline in outlines.items() for name in outline.left_out}
+    if left_out:
         warn(f"{next(iter(left_out.values()))} and files like it: not read as regions or frames: {listing(left_out)}.")
     return opened

@@ -28,7 +28,9 @@ def read(tmp_path):
 
 def listed(head, line, names, codes=PLAIN):
     rows = enumerate(zip(codes, names, strict=True))
-    return head + "".join(line.format(at=at, row=at + 1, code=code, name=name) + "\n" for at, (code, name) in rows)
+    return head + "".join(
+        line.format(index=index, row=index + 1, code=code, name=name) + "\n" for index, (code, name) in rows
+    )
 
 
 @pytest.mark.filterwarnings("error")
@@ -40,7 +42,7 @@ def listed(head, line, names, codes=PLAIN):
         ("", "{code} {name}", SPACED),
         ("", "{code} {name}", ["Network 1", "Network 2", "Network 3"]),
         ("", "{name};{code}", SPACED),
-        ("", "{code},L,{name},#ff00a{at}", JOINED),
+        ("", "{code},L,{name},#ff00a{index}", JOINED),
         ("#No. Label Name: R G B A\n\n0 Unknown 0 0 0 0\n", "{code}  {name}   {row} 18 4 0", JOINED),  # FreeSurfer
         ("", "{code}\t{name}\t{row}\t18\t134\t0", JOINED),
         ("", "{code}\t{name}  {row} 18 134 0", JOINED),
@@ -53,13 +55,13 @@ def listed(head, line, names, codes=PLAIN):
         ("", "{row} {name} {code}", JOINED),  # AAL
         ("", "{code} {name} 700{row}", JOINED),
         ("", "FA{row}\t{name}\t{code}", JOINED),
-        ("index\tcolor\tabbreviation\tname\n", "{code}\t#ff00a{at}\tA{at}\t{name}", SPACED),  # BIDS
-        ("index\tnetwork_label\tlabel\n", "{code}\tN{at}\t{name}", JOINED),  # XCP-D
-        (",index,name,color\n0,0,Background,#000000\n", "{row},{code},{name},#ff00a{at}", SPACED),  # nilearn
-        ("color,name,index\n", "#ff00a{at},{name},{code}", SPACED),
+        ("index\tcolor\tabbreviation\tname\n", "{code}\t#ff00a{index}\tA{index}\t{name}", SPACED),  # BIDS
+        ("index\tnetwork_label\tlabel\n", "{code}\tN{index}\t{name}", JOINED),  # XCP-D
+        (",index,name,color\n0,0,Background,#000000\n", "{row},{code},{name},#ff00a{index}", SPACED),  # nilearn
+        ("color,name,index\n", "#ff00a{index},{name},{code}", SPACED),
         ("x,y,z,name,label\n", "{row},5,9,{name},{code}", JOINED),
         ("ROI Label,ROI Name,R,A,S\n", "{code},{name},{row},-34,-18", JOINED),
-        ("id colour name\n", "{code} red{at} {name}", ["a", "b", "c"]),
+        ("id colour name\n", "{code} red{index} {name}", ["a", "b", "c"]),
     ],
 )
 def test_each_tools_list(read, head, line, names, codes):
@@ -70,7 +72,7 @@ def test_each_tools_list(read, head, line, names, codes):
 @pytest.mark.parametrize(
     ("head", "line"),
     [
-        ("<atlas><type>Probabilistic</type>\n", '<label index="{at}" x="48" y="94" z="35">{name}</label>'),
+        ("<atlas><type>Probabilistic</type>\n", '<label index="{index}" x="48" y="94" z="35">{name}</label>'),
         ("", "{name}"),
         ("Background\n", "{name}"),
         ("name,x,y,z\n", "{name},{row},4,5"),
@@ -83,7 +85,7 @@ def test_lists_without_the_images_numbers(read, head, line):
 
 @pytest.mark.parametrize(
     ("head", "line", "codes", "warning"),
-    [(",name\n", "{at},{name}", PLAIN, "counts from 0"), ("", "{name}", GAPPED, "taken in the order")],
+    [(",name\n", "{index},{name}", PLAIN, "counts from 0"), ("", "{name}", GAPPED, "taken in the order")],
 )
 def test_a_match_by_order_is_warned_of(read, head, line, codes, warning):
     with pytest.warns(cw.CwasWarning, match=warning):

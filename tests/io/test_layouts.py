@@ -267,7 +267,9 @@ def test_people_who_would_be_joined_are_pointed_out(find, names, pattern):
 
 @pytest.mark.filterwarnings("error")
 def test_runs_sessions_and_hemispheres_are_joined_without_doubt(find):
-    names = [f"{who}/session_{at}/rest_1/{side}.masked.mgz" for who in "ab" for at in "12" for side in ("lh", "rh")]
+    names = [
+        f"{who}/session_{session}/rest_1/{side}.masked.mgz" for who in "ab" for session in "12" for side in ("lh", "rh")
+    ]
     assert subjects(find(names, "*/*/*/*.mgz")) == ["a", "a", "b", "b"]
 
 

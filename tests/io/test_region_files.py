@@ -64,15 +64,15 @@ def roi_stats(title, row, statistics=("Mean",)):
         header = title + "".join(f"\t{name}_{code}  " for code in CODES for name in statistics)
         offsets = 7 * np.arange(len(statistics))
         cells = [[f"{value:f}" for value in np.add.outer(frame, offsets).flat] for frame in x]
-        return lines([[header], *([row.format(frame), *each] for frame, each in enumerate(cells))])
+        return lines([[header], *([row.format(frame), *values] for frame, values in enumerate(cells))])
 
     return write
 
 
 def cell(items):
     array = np.empty((1, len(items)), object)
-    for at, item in enumerate(items):
-        array[0, at] = item
+    for position, item in enumerate(items):
+        array[0, position] = item
     return array
 
 
@@ -102,8 +102,8 @@ def cell(items):
         ("csv", lambda _, x: pd.DataFrame(x.T, CODES).to_csv(index_label="label"), CODES),
         ("csv", lambda _, x: pd.DataFrame(x.T, CODES).add_prefix("t").to_csv(), CODES),
         ("csv", lambda _, x: pd.DataFrame(x.T, CODES).add_prefix("V").assign(roi=CODES).to_csv(index=False), CODES),
-        ("tsv", lambda _, x: lines([at, name, *x[:, at]] for at, name in enumerate(NAMES)), NAMES),
-        ("tsv", lambda _, x: lines([*x[:, at], name] for at, name in enumerate(NAMES)), NAMES),
+        ("tsv", lambda _, x: lines([region, name, *x[:, region]] for region, name in enumerate(NAMES)), NAMES),
+        ("tsv", lambda _, x: lines([*x[:, region], name] for region, name in enumerate(NAMES)), NAMES),
         ("tsv", lambda _, x: lines([*x, NAMES]), NAMES),
         ("tsv", lambda _, x: lines([["Background", *NAMES], *x]), NAMES),
     ],
@@ -133,9 +133,10 @@ def test_each_tools_series(read, name, write, names, arrays):
 def test_bare_counters_and_labels(read, counter, labels, trailing, regions, arrays):
     def write(path, x):
         if counter is not None:
-            x = np.insert(x, 6 * trailing, counter, axis=1)
+            x = np.insert(x, 6 if trailing else 0, counter, axis=1)
         if labels is not None:
-            x = np.insert(x, 24 * trailing, np.insert(labels, 6 * trailing, [0] * (counter is not None)), axis=0)
+            corner = [] if counter is None else [0]
+            x = np.insert(x, 24 if trailing else 0, np.insert(labels, 6 if trailing else 0, corner), axis=0)
         np.savetxt(path, x.T if regions == "rows" else x, "%g")
 
     names, values = read("txt", write, arrays, regions)
@@ -249,7 +250,7 @@ def conn(path, r):
 
 
 def pconn(path, r):
-    parts = [nib.cifti2.BrainModelAxis.from_surface([at], 6, "CortexLeft") for at in range(6)]
+    parts = [nib.cifti2.BrainModelAxis.from_surface([vertex], 6, "CortexLeft") for vertex in range(6)]
     parcels = nib.cifti2.ParcelsAxis.from_brain_models(list(zip(NAMES, parts, strict=True)))
     nib.save(nib.Cifti2Image(np.float32(r), (parcels, parcels)), path)
 

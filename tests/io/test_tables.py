@@ -130,7 +130,10 @@ def test_ids_match_in_any_spelling(numbers, data):
     spellings = st.sampled_from(["sub-{:07d}", "{:07d}", "{}", "{}.0", "SUB-{}"])
     subjects = [data.draw(spellings | st.just("NYU_{:07d}")).format(number) for number in numbers]
     cells = [data.draw(spellings).format(number) for number in reversed(numbers)]
-    assert match_ids(subjects, cells) == ({name: [len(cells) - 1 - at] for at, name in enumerate(subjects)}, [])
+    assert match_ids(subjects, cells) == (
+        {name: [len(cells) - 1 - position] for position, name in enumerate(subjects)},
+        [],
+    )
 
 
 def test_ids_that_only_look_alike():

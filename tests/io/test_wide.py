@@ -55,7 +55,7 @@ def test_unused_columns_are_not_held(tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "_HEAD", 1000)
     rest = ",".join(["12.5"] * 500)
     rows = [f"{name},{row % 5},{rest},{row % 7}\n" for row, name in enumerate(ids(1500))]
-    (tmp_path / "t.csv").write_text(f"code,age,{','.join(f'u{at}' for at in range(500))},y\n" + "".join(rows))
+    (tmp_path / "t.csv").write_text(f"code,age,{','.join(f'u{number}' for number in range(500))},y\n" + "".join(rows))
     tracemalloc.start()
     design = cw.Design(tmp_path / "t.csv", test="y", covariates="age")
     peak = tracemalloc.get_traced_memory()[1]

@@ -20,6 +20,8 @@ Atlas = Pathlike | Sequence[Pathlike]
 
 @dataclass(frozen=True, eq=False)
 class AtlasMap:
+    """An atlas, sampled at the nodes of a cohort."""
+
     codes: np.ndarray  # each node's region; 0 for none
     names: dict[int, str]  # of every region that the atlas has
     extents: dict[int, int]  # each one's size in the cohort's grid or mesh, inside the cohort or not
@@ -27,12 +29,15 @@ class AtlasMap:
     joined_by: str = ""  # how a table gave the regions their names or their groups
 
     def node_names(self) -> np.ndarray:
-        """A name per node, empty outside the atlas."""
+        """Return the name of each node's region, which is empty outside the atlas."""
         return np.array([self.names.get(code, "") for code in self.codes.tolist()], object)
 
 
 def read_atlas(space: Space, files: Sequence[Location], labels: Location | None) -> AtlasMap:
-    """A volume atlas may be on any grid of the same template."""
+    """Read an atlas's label at each node, with the regions' names from `labels` or else from the atlas's own files.
+
+    A volume atlas may be on any grid of the same template.
+    """
     if space.kind == "volume" and len(files) == 1:
         original, header = read_volume(files[0])
         everywhere = nearest(original, header.grid, grid_of(space))
@@ -43,7 +48,11 @@ def read_atlas(space: Space, files: Sequence[Location], labels: Location | None)
     present = np.unique(np.nan_to_num(original))
     if np.abs(present - present.round()).max() > 1e-3:
         raise InputError(f"{listing(files)}: its values are not whole numbers. Give an atlas of labels.")
-    given, joined_by = read_labels(labels, _whole(present).tolist()) if labels else (_embedded_labels(files), "")
+    if labels:
+        given, joined_by = read_labels(labels, _whole(present).tolist())
+    else:
+        given = _embedded_labels(files)
+        joined_by = ""
     names = {code: given.get(code, str(code)) for code in _whole(present).tolist() if code}
     codes, counts = np.unique(_whole(everywhere), return_counts=True)
     extents = dict(zip(codes.tolist(), counts.tolist(), strict=True))
@@ -55,13 +64,14 @@ def _whole(values: np.ndarray) -> np.ndarray:
 
 
 def atlas_names(space: Space, files: Sequence[Location], labels: Location | None) -> np.ndarray:
-    """A name per node, empty outside the atlas."""
+    """Read an atlas, and return the name of each node's region, which is empty outside the atlas."""
     if space.kind == "regions":
         raise InputError(f"{listing(files)}: these nodes are regions already. Leave out the atlas.")
     return read_atlas(space, files, labels).node_names()
 
 
 def _embedded_labels(files: Sequence[Location]) -> dict[int, str]:
+    """Return the names that a CIFTI or GIFTI atlas gives its labels. If two hemispheres differ, both are given."""
     if files[0].name.endswith(".dlabel.nii"):
         return {code: name for code, (name, _) in read_axes(files[0])[1].label[0].items()}
     if all(file.name.endswith(".label.gii") for file in files):

@@ -31,6 +31,7 @@ _MOST_XML_BYTES = 2**28
 
 @lru_cache(maxsize=8)
 def _axes(xml: bytes) -> tuple[Any, Any]:
+    """Parse a CIFTI header into nibabel's axes for the rows and the columns."""
     parser = Cifti2Parser()
     try:
         parser.parse(string=xml)
@@ -40,16 +41,18 @@ def _axes(xml: bytes) -> tuple[Any, Any]:
 
 
 def read_axes(file: Location) -> tuple[Header, Any, Any]:
-    """The NIfTI header, and nibabel's axes for the rows and the columns."""
+    """Read a CIFTI file's NIfTI header, and nibabel's axes for its rows and its columns."""
     header = read_header(file)
     if not header.is_cifti or len(header.shape) != 6:
         raise InputError(f"{file}: this is not a CIFTI-2 matrix. Convert it with wb_command.")
     with open_stream(file) as stream:
         stream.seek(header.fields.sizeof_hdr + 4)
-        extensions, code = stream.read(min(header.offset - stream.tell(), _MOST_XML_BYTES)), None
-        while code != _XML_EXTENSION:
+        extensions = stream.read(min(header.offset - stream.tell(), _MOST_XML_BYTES))
+        code = None
+        while code != _XML_EXTENSION:  # each extension begins with its size and its code
             size, code = struct.unpack(f"{header.fields.endianness}2i", extensions[:8])
-            xml, extensions = extensions[8:size], extensions[max(size, 8) :]
+            xml = extensions[8:size]
+            extensions = extensions[max(size, 8) :]
         # Without each file's own metadata, a cohort's headers are the same text and are parsed once.
         rows, columns = _axes(re.sub(rb"<MetaData>.*?</MetaData>", b"", xml.rstrip(b"\0"), flags=re.DOTALL))
         if (len(rows), len(columns)) != header.shape[4:]:
@@ -58,12 +61,13 @@ def read_axes(file: Location) -> tuple[Header, Any, Any]:
 
 
 def _read_matrix(file: Location, header: Header) -> np.ndarray:
-    """Unscaled (row, column)."""
+    """Read a CIFTI file's values (row, column), without the header's slope and intercept."""
     (values,) = read_records(file, header, header.frames)
     return values.reshape(header.shape[4:], order="F")
 
 
 def read_parcel_matrix(file: Location) -> Labelled:
+    """Read a .pconn.nii file, with the names of its parcels."""
     header, rows, columns = read_axes(file)
     if not isinstance(rows, ParcelsAxis) or not isinstance(columns, ParcelsAxis):
         raise InputError(f"{file}: it is not a matrix between parcels. Make one with wb_command -cifti-correlation.")
@@ -74,6 +78,8 @@ def read_parcel_matrix(file: Location) -> Labelled:
 
 @dataclass(frozen=True, eq=False)
 class CiftiReader:
+    """Reads dense or parcellated CIFTI series."""
+
     space: Space
 
     def read(self, run: Run) -> np.ndarray:
@@ -89,23 +95,28 @@ def _structures(axis: Any) -> np.ndarray:
 
 
 def open_cifti(runs: Sequence[Run], mesh: Sequence[Location]) -> tuple[CiftiReader, dict[Run, Timing]]:
+    """Check that every run is a CIFTI series on the same greyordinates or parcels, and return their reader."""
+
     def inspect(run: Run) -> tuple[Timing, Any]:
         _, rows, columns = read_axes(run.file)
         if not isinstance(rows, SeriesAxis) or not isinstance(columns, BrainModelAxis | ParcelsAxis):
             raise InputError(f"{run.file}: it is not a time series. Give a .dtseries.nii or .ptseries.nii.")
         check_size(run.file, len(rows), len(columns))
-        return Timing(len(rows), float(rows.step) or None if rows.unit == "SECOND" else None), columns
+        tr = None
+        if rows.unit == "SECOND":
+            tr = float(rows.step) or None
+        return Timing(len(rows), tr), columns
 
     problems: list[str] = []
     found = inspect_all(inspect, runs, problems)
     size = Counter(len(axis) for _, axis in found.values()).most_common(1)[0][0]
     usual, axis = next((run, axis) for run, (_, axis) in found.items() if len(axis) == size)
-    problems += [
-        f"{run.file}: its {len(own):,} greyordinates or parcels are not the {size:,} of {usual.file.name}. "
-        "Resample every subject to one template."
-        for run, (_, own) in found.items()
-        if own is not axis and own != axis
-    ]
+    for run, (_, run_axis) in found.items():
+        if run_axis is not axis and run_axis != axis:  # most are one cached object, which saves comparing them
+            problems.append(
+                f"{run.file}: its {len(run_axis):,} greyordinates or parcels are not the {size:,} of "
+                f"{usual.file.name}. Resample every subject to one template."
+            )
     try:
         space = _dense_space(axis, mesh, usual.file) if isinstance(axis, BrainModelAxis) else _parcel_space(axis)
     except InputError as error:
@@ -122,6 +133,7 @@ def _parcel_space(axis: Any) -> Space:
 
 
 def _dense_space(axis: Any, files: Sequence[Location], scan: Location) -> Space:
+    """Build the space of a dense series from its axis of greyordinates and the mesh `files`."""
     sizes = {name.removeprefix("CIFTI_STRUCTURE_"): size for name, size in axis.nvertices.items()}
     given = read_meshes(files, _CORTEX.get(next(iter(sizes), ""))) if files else {}
     meshes = {name: given[side] for name, side in _CORTEX.items() if side in given and name in sizes}
@@ -135,29 +147,35 @@ def _dense_space(axis: Any, files: Sequence[Location], scan: Location) -> Space:
 
 
 def read_greyordinate_values(space: Space, file: Location) -> tuple[np.ndarray, np.ndarray]:
-    """A dense map's value at each node, 0 where it has none, and all of its values."""
+    """Return a dense map's value at each node, which is 0 where it has none, and all of the map's values."""
     header, _, axis = read_axes(file)
-    own = _stored_axis(space)
-    if not isinstance(axis, BrainModelAxis) or any(own.nvertices.get(k, v) != v for k, v in axis.nvertices.items()):
+    cohort_axis = _stored_axis(space)
+    if not isinstance(axis, BrainModelAxis) or any(
+        cohort_axis.nvertices.get(structure, vertices) != vertices for structure, vertices in axis.nvertices.items()
+    ):
         raise InputError(f"{file}: it is not a dense map on the cohort's surfaces. Give a .dscalar.nii or .dlabel.nii.")
-    if axis.affine is not None and own.affine is not None and not np.allclose(axis.affine, own.affine, atol=1e-3):
+    both_have_voxels = axis.affine is not None and cohort_axis.affine is not None
+    if both_have_voxels and not np.allclose(axis.affine, cohort_axis.affine, atol=1e-3):
         raise InputError(f"{file}: its voxels are not on the cohort's grid. Resample it to that template.")
     values = _read_matrix(file, header)[0] * np.float64(header.slope) + header.intercept
+    value_by_place = dict(zip(_places(axis), values, strict=True))
+    on_cohort_axis = np.array([value_by_place.get(place, 0.0) for place in _places(cohort_axis)])
+    return on_cohort_axis[space.coords["cifti_index"]], values
 
-    def places(each: Any) -> list[tuple[Any, ...]]:
-        names = np.where(each.surface_mask, each.name, "")
-        return list(zip(names.tolist(), each.vertex.tolist(), *each.voxel.T.tolist(), strict=True))
 
-    lookup = dict(zip(places(axis), values, strict=True))
-    return np.array([lookup.get(place, 0.0) for place in places(own)])[space.coords["cifti_index"]], values
+def _places(axis: Any) -> list[tuple[Any, ...]]:
+    """Identify each greyordinate by (surface, vertex, i, j, k). A voxel is the same whatever structure it is put in."""
+    surfaces = np.where(axis.surface_mask, axis.name, "")
+    return list(zip(surfaces.tolist(), axis.vertex.tolist(), *axis.voxel.T.tolist(), strict=True))
 
 
 def _stored_axis(space: Space) -> Any:
+    """Return the axis of greyordinates or parcels that the cohort's scans had."""
     return _axes(lzma.decompress(base64.b64decode(space.geometry["cifti"])))[1]
 
 
 def encode_cifti(space: Space, values: np.ndarray, background: float, name: str) -> tuple[str, bytes]:
-    """The file ending and contents of a map over all of the input's greyordinates or parcels."""
+    """Return the file ending and the bytes of a map of `values` (node,), over all greyordinates or parcels."""
     axis = _stored_axis(space)
     row = np.full((1, len(axis)), background, np.float32)
     row[0, space.coords["cifti_index"]] = values

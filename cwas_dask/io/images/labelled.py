@@ -10,6 +10,7 @@ Names = tuple[str, ...] | None
 
 
 def _any_of(pattern: str) -> re.Pattern[str]:
+    """Compile a pattern that ignores case, and in which a space stands for any one separator or none."""
     return re.compile(pattern.replace(" ", "[ ._-]?"), re.IGNORECASE)
 
 
@@ -27,6 +28,8 @@ _FRAME_NAME = _any_of(rf"({_FRAME}) \d+|.*\d:\d\d.*")
 
 @dataclass(frozen=True, eq=False)
 class Labelled:
+    """A two-dimensional array, with whatever its file says of its rows and columns."""
+
     values: np.ndarray
     columns: Names = None
     rows: Names = None
@@ -39,20 +42,21 @@ class Labelled:
         return replace(self, values=self.values.T, columns=self.rows, rows=self.columns, axis=axis)
 
     def with_columns(self, kept: Sequence[int], report: bool = False) -> "Labelled":
-        """With `report`, the names of the other columns are noted as left out."""
+        """Keep the columns at these positions. With `report`, the names of the others are noted as left out."""
         if not self.columns:
             return replace(self, values=self.values[:, kept])
         others = [str(name) for name in np.delete(self.columns, kept)] if report else []
-        names = tuple(self.columns[at] for at in kept)
+        names = tuple(self.columns[column] for column in kept)
         return replace(self, values=self.values[:, kept], columns=names, left_out=(*self.left_out, *others))
 
 
 def are_words(names: Names) -> bool:
+    """Tell whether any of these names is more than a number."""
     return any(not re.fullmatch(r"[-+]?[0-9.,]*([eE][-+]?[0-9]+)?", name) for name in names or ())
 
 
 def are_frames(names: Names) -> bool:
-    """Whether these are like t0, t1, …, or times of day, or evenly spaced seconds."""
+    """Tell whether these name frames: like t0, t1, …, or times of day, or evenly spaced seconds."""
     if names and len(names) > 2 and all(re.fullmatch(r"[0-9]+\.[0-9]+", name) for name in names):
         steps = np.diff([float(name) for name in names])
         return bool(np.isclose(steps, np.median(steps), rtol=0.02).mean() > 0.5)
@@ -60,4 +64,5 @@ def are_frames(names: Names) -> bool:
 
 
 def is_title(name: str) -> bool:
+    """Tell whether this is the title of a column that holds no measurements, such as "time", "region" or "index"."""
     return any(title.fullmatch(name) for title in (FRAME_TITLE, REGION_TITLE, OTHER_TITLE))

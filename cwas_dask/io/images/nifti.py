@@ -29,7 +29,10 @@ _BEST_DEFLATE_RATIO = 1032
 
 @contextmanager
 def open_stream(file: Location, *, fast: bool = False) -> Iterator[IO[bytes]]:
-    """The bytes of a file, unzipped if need be. Whatever goes wrong in reading them names the file."""
+    """Open a file, unzipping it if need be. An error in reading it becomes an InputError that names the file.
+
+    `fast` suits reading the whole file, and is wasteful for a header alone.
+    """
     try:
         with file.open(2**24 if fast else 2**18) as raw:
             zipped = raw.read(2) == b"\x1f\x8b"
@@ -44,6 +47,8 @@ def open_stream(file: Location, *, fast: bool = False) -> Iterator[IO[bytes]]:
 
 @dataclass(frozen=True, eq=False)
 class Header:
+    """What a NIfTI header says of the data: a true value is `slope` × the stored one + `intercept`."""
+
     shape: tuple[int, ...]
     dtype: np.dtype
     offset: int
@@ -61,8 +66,9 @@ class Header:
 
     @property
     def orientation_doubt(self) -> str | None:
-        """Why the image's left may not be the head's left."""
-        qform_code, sform_code = int(self.fields["qform_code"]), int(self.fields["sform_code"])
+        """A warning that the image's left may not be the head's left, or None."""
+        qform_code = int(self.fields["qform_code"])
+        sform_code = int(self.fields["sform_code"])
         if not qform_code and not sform_code:
             return (
                 "its qform and sform codes are both 0, so its left and right are unknown, as is its place in the "
@@ -84,11 +90,15 @@ class Header:
 
     @property
     def tr(self) -> float | None:
-        unit = _SECONDS.get(int(self.fields["xyzt_units"]) & 0x38)
-        return (float(self.fields["pixdim"][4]) * unit or None) if unit else None
+        """The repetition time in seconds, or None if it or its unit is not set."""
+        seconds_per_unit = _SECONDS.get(int(self.fields["xyzt_units"]) & 0x38)
+        if not seconds_per_unit:
+            return None
+        return float(self.fields["pixdim"][4]) * seconds_per_unit or None
 
 
 def read_header(file: Location) -> Header:
+    """Read and check a NIfTI-1 or NIfTI-2 header. Its first four bytes give its size, in either byte order."""
     with open_stream(file) as stream:
         block = stream.read(540)
         sizes = {int.from_bytes(block[:4], "little"), int.from_bytes(block[:4], "big")}
@@ -99,7 +109,8 @@ def read_header(file: Location) -> Header:
         fields = kind(block[: kind.sizeof_hdr], check=False)
         if fields["pixdim"][0] == 0:
             fields["pixdim"][0] = 1
-        shape, dtype = tuple(map(int, fields.get_data_shape())), fields.get_data_dtype()
+        shape = tuple(map(int, fields.get_data_shape()))
+        dtype = fields.get_data_dtype()
         if dtype.kind not in "iuf" or not dtype.itemsize or min(shape, default=0) < 1:
             raise InputError(f"{file}: it holds {dtype} values of shape {shape}. Give an image of real numbers.")
         slope, intercept = fields.get_slope_inter()
@@ -110,6 +121,7 @@ def read_header(file: Location) -> Header:
 
 
 def _check_claims(file: Location, header: Header, zipped: bool) -> None:
+    """Refuse a header that cannot be true, before anything is allocated by what it says."""
     if np.prod(header.shape[:3], dtype=object) > MOST_GRID_VOXELS:
         raise InputError(
             f"{file}: the header claims a grid of {header.shape[:3]}, over the limit of {MOST_GRID_VOXELS:,} "
@@ -126,7 +138,7 @@ def _check_claims(file: Location, header: Header, zipped: bool) -> None:
 
 
 def read_records(file: Location, header: Header, size: int) -> Iterator[np.ndarray]:
-    """The unscaled data, `size` values at a time, in one buffer that each step overwrites."""
+    """Yield the unscaled data, `size` values at a time, in one buffer that each step overwrites."""
     buffer = np.empty(size, header.dtype)
     with open_stream(file, fast=True) as stream:
         stream.seek(header.offset)
@@ -139,7 +151,7 @@ def read_records(file: Location, header: Header, size: int) -> Iterator[np.ndarr
 
 
 def volume_bytes(grid: Grid, voxels: np.ndarray, values: np.ndarray, background: float = 0, code: int = 0) -> bytes:
-    """A gzipped float32 image with `values` at `voxels` (node, 3). `code` names its template, as in the sform."""
+    """Encode a gzipped float32 image with `values` at `voxels` (node, 3). `code` is the sform code of its template."""
     volume = np.full(grid.shape, background, np.float32)
     volume[tuple(voxels.T)] = values
     image = nib.Nifti1Image(volume, grid.affine)
@@ -149,7 +161,7 @@ def volume_bytes(grid: Grid, voxels: np.ndarray, values: np.ndarray, background:
 
 
 def read_volume(file: Location) -> tuple[np.ndarray, Header]:
-    """The scaled values of a 3D image."""
+    """Read the scaled values (i, j, k) of a 3D image, and its header."""
     header = read_header(file)
     if header.frames != 1 or header.is_cifti:
         raise InputError(f"{file}: its shape is {header.shape}. Give a 3D NIfTI image.")

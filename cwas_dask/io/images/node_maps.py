@@ -21,7 +21,10 @@ Mask = Pathlike | Sequence[Pathlike] | np.ndarray | xr.DataArray
 
 
 def locations(files: Pathlike | Sequence[Pathlike] | None) -> list[Location]:
-    return [Location.of(file) for file in ([files] if isinstance(files, str | os.PathLike) else files or [])]
+    """Turn one path, several or none into a list of locations."""
+    if isinstance(files, str | os.PathLike):
+        return [Location.of(files)]
+    return [Location.of(file) for file in files or []]
 
 
 def grid_of(space: Space) -> Grid:
@@ -29,11 +32,15 @@ def grid_of(space: Space) -> Grid:
 
 
 def select_nodes(space: Space, mask: Mask | None, option: str) -> np.ndarray:
-    """The positions of the nodes in a mask: files in the cohort's format, or a boolean per node."""
+    """Return the positions of the nodes in a mask, which is files in the cohort's format or a boolean per node.
+
+    `option` is what messages call the mask.
+    """
     if mask is None:
         return np.arange(len(space))
     if isinstance(mask, np.ndarray | xr.DataArray):
-        inside, name = np.asarray(mask), option
+        inside = np.asarray(mask)
+        name = option
         if isinstance(mask, xr.DataArray) and mask.dims == ("node",) and inside.dtype == bool:
             inside = _chosen_from_result(space, mask, option)
         if inside.dtype != bool or inside.shape != (len(space),):
@@ -44,8 +51,10 @@ def select_nodes(space: Space, mask: Mask | None, option: str) -> np.ndarray:
         files = locations(mask)
         name = listing(files)
         values, everywhere = read_node_values(space, files)
-        inside = binarise(np.r_[values, everywhere.ravel()], name, None, "Make it binary first.")
-        inside, outside = inside[: len(space)], int(inside[len(space) :].sum() - inside[: len(space)].sum())
+        # The nodes and the whole map are made binary together, so that one cut-off applies to both.
+        binary = binarise(np.r_[values, everywhere.ravel()], name, None, "Make it binary first.")
+        inside = binary[: len(space)]
+        outside = int(binary[len(space) :].sum() - inside.sum())
         if outside and inside.any():
             warn(f"{name}: {counted(outside, 'node')} of the {option} are not in the cohort, and are left out.")
     if not inside.any():
@@ -54,7 +63,7 @@ def select_nodes(space: Space, mask: Mask | None, option: str) -> np.ndarray:
 
 
 def _chosen_from_result(space: Space, chosen: xr.DataArray, option: str) -> np.ndarray:
-    """A result may hold only some of the nodes, so it is placed by its coordinates."""
+    """Turn a boolean per node of a result, which may hold only some nodes, into a boolean per node of the cohort."""
     nodes = chosen.node.values
     if nodes.max() >= len(space) or any(
         name in chosen.coords and (values[nodes] != chosen[name].values).any() for name, values in space.coords.items()
@@ -64,7 +73,7 @@ def _chosen_from_result(space: Space, chosen: xr.DataArray, option: str) -> np.n
 
 
 def read_node_values(space: Space, files: Sequence[Location]) -> tuple[np.ndarray, np.ndarray]:
-    """A map's value at each node, and all of its values."""
+    """Return a map's value at each node, and all of the map's values, inside the cohort or not."""
     if space.kind == "surface":
         return _surface_values(space, files)
     if len(files) != 1:
@@ -85,7 +94,8 @@ def read_node_values(space: Space, files: Sequence[Location]) -> tuple[np.ndarra
 def _surface_values(space: Space, files: Sequence[Location]) -> tuple[np.ndarray, np.ndarray]:
     sizes = space.geometry["vertices"]
     sides = list(sizes) if len(files) == len(sizes) else [None] * len(files)
-    values, everywhere = np.zeros(len(space)), []
+    values = np.zeros(len(space))
+    everywhere = []
     for file, default in zip(files, sides, strict=True):
         side = hemisphere(file.name) or default
         if side not in sizes or inspect_values(file)[0] != sizes[side]:
@@ -100,6 +110,7 @@ def _surface_values(space: Space, files: Sequence[Location]) -> tuple[np.ndarray
 
 
 def _listed_regions(space: Space, file: Location) -> tuple[np.ndarray, np.ndarray]:
+    """Read a list of regions' names as a map that is 1 at those regions and 0 elsewhere."""
     names = {tidy(line) for line in decode(read_input(file), str(file)).split("\n")} - {""}
     unknown = sorted(names - set(space.coords["region"]))
     if unknown:

@@ -54,6 +54,8 @@ class Run:
 
 @dataclass(frozen=True)
 class Timing:
+    """The length and the repetition time of a run."""
+
     frames: int
     tr: float | None = None  # seconds
 
@@ -65,11 +67,11 @@ class Reader(Protocol):
     def space(self) -> Space: ...
 
     def read(self, run: Run) -> np.ndarray:
-        """Floats (frame, node), which the caller may overwrite."""
+        """Return the run's series as floats (frame, node), which the caller may overwrite."""
 
 
 def split_format(name: str) -> tuple[str, str | None]:
-    """A file name without its extension, and the format that the extension means."""
+    """Return a file name without its extension, and the format that the extension means, or None if it is unknown."""
     for kind, pattern in _FORMATS.items():
         match = re.search(pattern + "$", name, re.IGNORECASE)
         if match:
@@ -78,6 +80,7 @@ def split_format(name: str) -> tuple[str, str | None]:
 
 
 def check_size(file: Location, frames: int, nodes: int) -> None:
+    """Refuse a series that is too short to correlate, or too large to be true."""
     if frames < FEWEST_FRAMES:
         raise InputError(
             f"{file}: it has {frames} frame(s), and a correlation needs {FEWEST_FRAMES}. Give the time series."
@@ -90,7 +93,10 @@ def check_size(file: Location, frames: int, nodes: int) -> None:
 
 
 def inspect_all(inspect: Callable[[Item], Found], items: Sequence[Item], problems: list[str]) -> dict[Item, Found]:
-    """Inspect every item, in threads, adding what is wrong with any to `problems`."""
+    """Call `inspect` on every item, in threads, and return what it found for those that passed.
+
+    The message of each InputError is added to `problems`. They are raised here only if no item passed.
+    """
 
     def attempt(item: Item) -> Found | InputError:
         try:
@@ -108,29 +114,37 @@ def inspect_all(inspect: Callable[[Item], Found], items: Sequence[Item], problem
 
 
 def _mark(name: str) -> re.Match[str] | None:
+    """Find the mark of a hemisphere in a file's name: the longest one, and of those the last."""
     marks = list(_MARK.finditer(name))
     return max(reversed(marks), key=lambda mark: len(mark[0]), default=None)
 
 
 def hemisphere(name: str) -> str | None:
-    """ "L", "R" or None."""
+    """Return the hemisphere that a file's name gives: "L", "R" or None."""
     mark = _mark(name)
     return (mark["bids"] or mark["word"])[0].upper() if mark else None
 
 
 def without_hemisphere(name: str) -> str:
+    """Remove the mark of a hemisphere, and one separator, from a file's name."""
     mark = _mark(name)
     if not mark:
         return name
-    return name[: mark.start() - 1] + name[mark.end() :] if mark.start() else name[mark.end() + 1 :]
+    if mark.start() == 0:
+        return name[mark.end() + 1 :]
+    return name[: mark.start() - 1] + name[mark.end() :]
 
 
 def other_hemisphere(name: str) -> str:
-    """The name that the opposite hemisphere's file would have."""
+    """Return the name that the opposite hemisphere's file would have."""
     mark = _mark(name)
     if not mark:
         return name
     group = "bids" if mark["bids"] else "word"
-    word, other = mark[group], _OPPOSITE[mark[group].lower()]
-    other = other.upper() if word.isupper() else other.title() if word.istitle() else other
+    word = mark[group]
+    other = _OPPOSITE[word.lower()]
+    if word.isupper():
+        other = other.upper()
+    elif word.istitle():
+        other = other.title()
     return name[: mark.start(group)] + other + name[mark.end(group) :]

@@ -47,7 +47,7 @@ def _gifti(data: bytes) -> Any:
 
 
 def inspect_values(file: Location) -> tuple[int, Timing]:
-    """The vertices and frames that a file claims, without decoding its data."""
+    """Return the number of vertices and of frames that a file claims, without decoding its data."""
     with open_stream(file) as stream:
         if _is_mgh(file):
             version, *grid, frames = struct.unpack(">5i", stream.read(20))
@@ -64,8 +64,9 @@ def inspect_values(file: Location) -> tuple[int, Timing]:
             if any(b"NIFTI_INTENT_POINTSET" in tag for tag in tags):
                 raise InputError(f"{file}: this is a mesh, not a time series. Pass it with --mesh.")
             shapes = [dict(re.findall(rb"Dim([01])=[\"'](\d+)", tag)) for tag in tags]
-            vertices, frames = max(int(s[b"0"]) for s in shapes), sum(int(s.get(b"1", 1)) for s in shapes)
-            if len(tags) == 1 and frames > vertices > 2 and frames > 2500:
+            vertices = max(int(shape[b"0"]) for shape in shapes)
+            frames = sum(int(shape.get(b"1", 1)) for shape in shapes)
+            if len(tags) == 1 and frames > vertices > 2 and frames > 2500:  # one array, saved as (frame, vertex)
                 vertices, frames = frames, vertices
     if vertices > MOST_NODES or vertices * frames > MOST_VALUES:
         raise InputError(
@@ -76,7 +77,7 @@ def inspect_values(file: Location) -> tuple[int, Timing]:
 
 
 def read_values(file: Location, vertices: int) -> np.ndarray:
-    """(frame, vertex)."""
+    """Read the values (frame, vertex) of a GIFTI or MGH file that has this many vertices."""
     with open_stream(file, fast=True) as stream:
         data = stream.read()
         if _is_mgh(file):
@@ -86,7 +87,7 @@ def read_values(file: Location, vertices: int) -> np.ndarray:
 
 
 def read_mesh(file: Location) -> tuple[Mesh, str | None]:
-    """A mesh, and the hemisphere that its metadata or name give."""
+    """Read a mesh, and the hemisphere that its metadata or its name give."""
     side = hemisphere(file.name)
     with open_stream(file) as stream:
         data = stream.read()
@@ -107,7 +108,7 @@ def read_mesh(file: Location) -> tuple[Mesh, str | None]:
 
 
 def gifti_bytes(maps: np.ndarray, side: str) -> bytes:
-    """A GIFTI file of `maps` (map, vertex)."""
+    """Encode `maps` (map, vertex) as a GIFTI file of the hemisphere "L" or "R"."""
     arrays = [nib.gifti.GiftiDataArray(values, datatype="float32") for values in maps.astype(np.float32)]
     meta = nib.gifti.GiftiMetaData(AnatomicalStructurePrimary=STRUCTURES[side])
     return nib.GiftiImage(darrays=arrays, meta=meta).to_bytes()
@@ -115,6 +116,8 @@ def gifti_bytes(maps: np.ndarray, side: str) -> bytes:
 
 @dataclass(frozen=True, eq=False)
 class SurfaceReader:
+    """Reads surface series, with the left hemisphere's vertices before the right's."""
+
     space: Space
 
     def read(self, run: Run) -> np.ndarray:
@@ -126,12 +129,13 @@ class SurfaceReader:
 
 
 def read_meshes(files: Sequence[Location], only_side: str | None = None) -> dict[str, Mesh]:
-    """Meshes by hemisphere. A single one that does not say which it is belongs to `only_side`."""
+    """Read meshes by hemisphere. A single one that does not say which it is belongs to `only_side`."""
     if len(files) > 2:
         raise InputError(f"{len(files)} meshes were given. Give one, or two as LEFT RIGHT.")
     read = [read_mesh(file) for file in files]
     if len(read) == 1:
-        return {read[0][1] or only_side or "L": read[0][0]}
+        mesh, side = read[0]
+        return {side or only_side or "L": mesh}
     for file, (_, side), expected in zip(files, read, "LR", strict=True):
         if side not in (None, expected):
             raise InputError(f"{file}: this is a {_SIDES[str(side)]} mesh. Give the meshes as LEFT RIGHT.")
@@ -139,6 +143,7 @@ def read_meshes(files: Sequence[Location], only_side: str | None = None) -> dict
 
 
 def open_surfaces(runs: Sequence[Run], mesh: Sequence[Location]) -> tuple[SurfaceReader, dict[Run, Timing]]:
+    """Check that every run has a file for each mesh, with that mesh's vertices, and return their reader."""
     if not mesh:
         raise InputError(
             f"{runs[0].file}: surface series need meshes, which say what vertices are neighbours. "

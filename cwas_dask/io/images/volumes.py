@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ logger = logging.getLogger("cwas_dask")
 _SCANS_SAMPLED = 20
 _FRAMES_SAMPLED = 20
 
-KeptFrames = Callable[[Run, int], np.ndarray]  # whether cleaning keeps each of a run's so many frames
+KeptFrames = Callable[[Run, int], np.ndarray]  # from a run and its number of frames to whether cleaning keeps each
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,10 @@ def every_frame(_: Run, frames: int) -> np.ndarray:
 
 
 def binarise(values: np.ndarray, name: object, threshold: float | None, mend: str) -> np.ndarray:
-    """Values above `threshold`; without one, those that are not zero, unless they are degrees of belonging."""
+    """Make a mask binary: the values above `threshold` or, without one, those that are not zero.
+
+    Without a threshold, a probabilistic mask or an atlas is refused, in a message that has `name` and `mend`.
+    """
     if threshold is not None:
         return np.asarray(values > threshold)
     # Scaled integers leave a residue where they mean zero.
@@ -50,7 +54,7 @@ def binarise(values: np.ndarray, name: object, threshold: float | None, mend: st
 
 
 def read_mask(file: Location, options: MaskOptions, scans: Grid) -> tuple[Grid, np.ndarray]:
-    """The mask and its grid, which is the scans' up to the order and direction of the axes."""
+    """Return a binary mask's grid and its values (i, j, k). The grid is the scans', up to flips and swaps of axes."""
     values, header = read_volume(file)
     inside = binarise(values, file, options.threshold, "Say where to cut it with --mask-threshold.")
     if header.grid.onto(scans) is not None:
@@ -64,9 +68,10 @@ def read_mask(file: Location, options: MaskOptions, scans: Grid) -> tuple[Grid, 
 
 
 def derive_mask(headers: Mapping[Run, Header], grid: Grid, kept: KeptFrames) -> np.ndarray:
-    """The voxels that hold signal in most of a sample of scans."""
+    """Return whether each voxel (i, j, k) holds signal in most of an evenly spaced sample of the scans."""
     every_voxel = np.argwhere(np.ones(grid.shape, bool))
-    sample = list(headers.items())[:: -(-len(headers) // _SCANS_SAMPLED)]
+    step = math.ceil(len(headers) / _SCANS_SAMPLED)
+    sample = list(headers.items())[::step]
     votes = []
     for run, header in sample:
         with suppress(InputError):  # a corrupt scan is reported when its turn comes
@@ -80,8 +85,9 @@ def derive_mask(headers: Mapping[Run, Header], grid: Grid, kept: KeptFrames) -> 
 
 
 def _has_signal(file: Location, header: Header, kept: np.ndarray) -> np.ndarray:
-    """Voxels that vary and, unless the scan has been centred, are brighter than the background."""
-    low, high = np.full(header.grid.size, np.inf), np.full(header.grid.size, -np.inf)
+    """Return whether each voxel varies over the first kept frames and, unless the scan is centred, is bright."""
+    low = np.full(header.grid.size, np.inf)
+    high = np.full(header.grid.size, -np.inf)
     frames = itertools.compress(read_records(file, header, header.grid.size), kept)
     for frame in itertools.islice(frames, _FRAMES_SAMPLED):
         np.minimum(low, frame, out=low)
@@ -91,17 +97,20 @@ def _has_signal(file: Location, header: Header, kept: np.ndarray) -> np.ndarray:
         return varies
     level = (high[varies] + low[varies]) / 2 * header.slope + header.intercept
     bright = np.quantile(level, 0.98)
-    if bright > 2 * np.quantile(high[varies] - low[varies], 0.9) * abs(header.slope):
+    usual_range = np.quantile(high[varies] - low[varies], 0.9) * abs(header.slope)
+    if bright > 2 * usual_range:  # the scan still has its mean, so the background is dark
         varies[varies] = level > 0.2 * bright
     return varies
 
 
 @dataclass(frozen=True, eq=False)
 class VolumeReader:
+    """Reads the voxels of a mask from 4D NIfTI scans, a frame at a time."""
+
     space: Space
     grid: Grid  # of the mask, before any coarsening
-    voxels: np.ndarray
-    coarsening: sparse.csr_array | None
+    voxels: np.ndarray  # (voxel, 3), on that grid
+    coarsening: sparse.csr_array | None  # (node, voxel): the weights that average voxels into coarser ones
 
     def read(self, run: Run) -> np.ndarray:
         header = read_header(run.file)
@@ -125,7 +134,7 @@ def _inspect(run: Run) -> Header:
 
 
 def _usual_grid(headers: Mapping[Run, Header]) -> Header:
-    """The header of a scan on the grid that most of a sample share."""
+    """Return the header of a scan whose grid is the commonest in a sample of the scans."""
     sample = list(headers.values())[:: len(headers) // 15 + 1]
     return max(sample, key=lambda one: sum(one.grid.onto(other.grid) is not None for other in sample))
 
@@ -133,6 +142,7 @@ def _usual_grid(headers: Mapping[Run, Header]) -> Header:
 def open_volumes(
     runs: Sequence[Run], mask: MaskOptions, voxel_size: float | None, kept: KeptFrames
 ) -> tuple[VolumeReader, dict[Run, Timing]]:
+    """Check that every run is a 4D image on one grid, read or derive the mask, and return their reader."""
     problems: list[str] = []
     headers = inspect_all(_inspect, runs, problems)
     warn_once((run.file, doubt) for run, header in headers.items() if (doubt := header.orientation_doubt))

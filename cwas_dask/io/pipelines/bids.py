@@ -34,7 +34,7 @@ _POINTER = re.compile(rb"\S*/annex/objects/|version https://git-lfs")
 
 
 def entities(stem: str) -> dict[str, str]:
-    """The key-value pairs and suffix of a name like sub-01_task-rest_bold; nothing for other names."""
+    """Return the key-value pairs and the suffix of a name like sub-01_task-rest_bold. Other names give nothing."""
     subject = re.match(r"sub-([A-Za-z0-9]+)(?=[._]|$)", stem)
     if not subject:
         return {}
@@ -44,24 +44,30 @@ def entities(stem: str) -> dict[str, str]:
     numbered = [word for word in words if re.fullmatch("run[0-9]+", word)]
     if any(word.isdigit() for word in words):  # the number may be part of the id
         return {}
-    named |= {"run": numbered[0][3:]} if numbered else {}
+    if numbered:
+        named["run"] = numbered[0].removeprefix("run")
     return named | {"suffix": "_".join(word for word in words if word not in numbered) or "none"}
 
 
 def confounds_beside(scan: Location) -> Location | None:
-    """The confounds that fMRIPrep, or the motion table that XCP-D, wrote for a scan.
+    """Find the confounds that fMRIPrep, or the motion table that XCP-D, wrote for a scan.
 
-    A store knows a subject by this file too, so other names belong in `TABLES`: one more here would stop resumes.
+    This file is part of the hash by which a store knows a subject's sources. Finding one more name here would stop
+    existing stores from resuming, so add other names to `TABLES`.
     """
     stem = split_format(scan.name)[0]
     if not entities(stem):
         return None
     acquisition = re.sub(r"_[^_-]+$", "", re.sub(_DERIVED, "", stem))
-    return next((file for end in _CONFOUNDS if (file := scan.parent / f"{acquisition}_{end}").is_visible()), None)
+    for ending in _CONFOUNDS:
+        file = scan.parent / f"{acquisition}_{ending}"
+        if file.is_visible():
+            return file
+    return None
 
 
 def read_fetched(file: Location) -> bytes:
-    """The bytes of a file that a DataLad or Git LFS clone may hold only the name of."""
+    """Read a file, and refuse one that is only a pointer to content that DataLad or Git LFS has not fetched."""
     try:
         data = file.read()
     except OSError as error:
@@ -86,7 +92,7 @@ def read_sidecar(file: Location) -> dict[str, Any]:
 
 
 def is_named(file: Location) -> bool:
-    """Whether there is a file of this name, if only a dangling link."""
+    """Tell whether there is a file of this name, even if it is only a dangling link."""
     return os.path.lexists(file.url) if file.is_local else file.is_visible()
 
 
@@ -102,6 +108,7 @@ class Neighbours:
         self._motion_files: dict[tuple[Location, str | None], list[str]] = {}
 
     def _names(self, folder: Location, subject: str | None) -> list[str]:
+        """Return the names of a subject's files in a folder or, for None, of the files that name no subject."""
         if folder not in self._folders:
             by_subject = defaultdict(list)
             with suppress(PermissionError):  # a file can be readable in a folder that is not
@@ -111,7 +118,7 @@ class Neighbours:
         return self._folders[folder].get(subject, [])
 
     def tables(self, scan: Location, endings: tuple[str, ...] = TABLES) -> list[Location]:
-        """The tables of the scan's acquisition, best first."""
+        """Return the tables of the scan's acquisition, best first."""
         acquisition = _pairs(re.sub(_DERIVED, "", split_format(scan.name)[0]))
         names = self._names(scan.parent, acquisition["sub"]) if "sub" in acquisition else []
         found = []
@@ -127,7 +134,7 @@ class Neighbours:
         return next(iter(self.tables(scan, endings)), None)
 
     def motion_files(self, scan: Location) -> list[str]:
-        """The text files beside a scan whose names speak of motion, whether or not they can be read as its table."""
+        """Return the text files beside a scan whose names speak of motion, whether or not they are its tables."""
         place = scan.parent, _pairs(scan.name).get("sub")
         if place not in self._motion_files:
             names = [name for name in self._names(*place) if _ABOUT_MOTION.search(name)]
@@ -135,17 +142,21 @@ class Neighbours:
         return [name for name in self._motion_files[place] if name != scan.name]
 
     def sidecars(self, scan: Location) -> Iterator[Location]:
-        """The JSON files that apply to a scan by BIDS's inheritance principle, nearest first."""
+        """Yield the JSON files that apply to a scan by BIDS's inheritance principle, nearest first."""
         stem, kind = split_format(scan.name)
-        beside = [scan.parent / f"{stem}.json"] + [scan.parent / f"{stem}.{kind}.json"] * (kind == "dtseries")
+        beside = [scan.parent / f"{stem}.json"]
+        if kind == "dtseries":
+            beside.append(scan.parent / f"{stem}.dtseries.json")
         yield from filter(is_named, beside)
         if not entities(stem):
             return
-        own, suffix, folders = _pairs(stem), stem.rpartition("_")[2], [scan.parent]
-        while folders[-1].name in {"func", f"ses-{own.get('ses')}", f"sub-{own['sub']}"}:
+        scan_pairs = _pairs(stem)
+        suffix = stem.rpartition("_")[2]
+        folders = [scan.parent]
+        while folders[-1].name in {"func", f"ses-{scan_pairs.get('ses')}", f"sub-{scan_pairs['sub']}"}:
             folders.append(folders[-1].parent)
         for folder in folders:
-            names = [*self._names(folder, own["sub"]), *self._names(folder, None)]
-            for name in sorted(names, key=lambda name: -len(_pairs(name))):
-                if name.rpartition("_")[2] == f"{suffix}.json" and _pairs(name).items() <= own.items():
+            names = [*self._names(folder, scan_pairs["sub"]), *self._names(folder, None)]
+            for name in sorted(names, key=lambda name: -len(_pairs(name))):  # the most specific first
+                if name.rpartition("_")[2] == f"{suffix}.json" and _pairs(name).items() <= scan_pairs.items():
                     yield folder / name

@@ -34,7 +34,7 @@ _ONE_DECOMPOSITION = 6  # the components that fMRIPrep wrote while it had only t
 
 
 def _usual_name(name: str) -> str:
-    """A column's name as fMRIPrep spells it since 1.2: RotX is rot_x, and aCompCor00 is a_comp_cor_00."""
+    """Respell a column's name as fMRIPrep does since 1.2: RotX is rot_x, and aCompCor00 is a_comp_cor_00."""
     name = re.sub(r"_hash-[A-Za-z0-9+]+$", "", name)  # XCP-D's multiverse layout
     name = re.sub(r"(?<=[a-z])(?=[A-Z])|[ -]", "_", name).lower()
     if name == _CPAC_DISPLACEMENT:
@@ -44,18 +44,23 @@ def _usual_name(name: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Confounds:
+    """A table of confounds, as an array (frame,) for each column's name."""
+
     file: Location
     columns: dict[str, np.ndarray]
 
     @classmethod
     def read(cls, file: Location, frames: int | None = None) -> "Confounds":
+        """Read a table, and refuse it if `frames` is given and it has another number of rows."""
         try:
             array = read_array(file)
         except InputError:
             read_fetched(file)  # which may know a better cause
             raise
         if frames is not None and len(array.values) != frames:
-            censored = ", or leave out --scrub and --confounds for a censored series" * (len(array.values) > frames)
+            censored = ""
+            if len(array.values) > frames:
+                censored = ", or leave out --scrub and --confounds for a censored series"
             raise InputError(
                 f"{file}: it has {len(array.values)} rows, but its scan has {frames} frames. Give the run's own "
                 f"table{censored}."
@@ -73,19 +78,26 @@ class Confounds:
 
     @cached_property
     def usual_names(self) -> dict[str, str]:
-        """The columns by their usual names. One that is spelled so comes first."""
-        return {usual if (usual := _usual_name(name)) not in self.columns else name: name for name in self.columns}
+        """The columns' names by their usual names. A column whose usual name another has keeps its own."""
+        names = {}
+        for name in self.columns:
+            usual = _usual_name(name)
+            names[name if usual in self.columns else usual] = name
+        return names
 
     def _matching(self, pattern: str) -> list[str]:
-        own = [name for name in self.columns if name == pattern or fnmatchcase(name, pattern)]
-        return own or [name for usual, name in self.usual_names.items() if fnmatchcase(usual, pattern)]
+        """Return the columns that match a pattern as they are spelt, or else by their usual names."""
+        as_spelt = [name for name in self.columns if name == pattern or fnmatchcase(name, pattern)]
+        return as_spelt or [name for usual, name in self.usual_names.items() if fnmatchcase(usual, pattern)]
 
     def names(self, asked: Sequence[str]) -> list[str]:
-        """The columns for names, patterns or groups."""
+        """Return the columns that these names, patterns or groups stand for, each once."""
         names: list[str] = []
         for name in asked:
-            for pattern in self._combined() if name == "acompcor" else GROUPS.get(name, [name]):
-                if not (matches := self._matching(pattern)):
+            patterns = self._combined() if name == "acompcor" else GROUPS.get(name, [name])
+            for pattern in patterns:
+                matches = self._matching(pattern)
+                if not matches:
                     mend = suggestion(pattern, [*GROUPS, *self.columns])
                     raise InputError(f"{self.file}: there is no confound {pattern!r}. {mend}")
                 names += matches
@@ -114,11 +126,14 @@ class Confounds:
 
     @property
     def _all_combined(self) -> bool:
-        """fMRIPrep 1.1 had no other mask, and since 21.0 the others have their own prefixes."""
+        """Whether the columns' names show that every a_comp_cor is of the combined mask.
+
+        fMRIPrep 1.1 had no other mask, and since 21.0 the others have their own prefixes.
+        """
         return bool(self._matching("[cw]_comp_cor_*") or self._matching("aCompCor*"))
 
     def _combined(self) -> list[str]:
-        """The first components of the combined mask. In fMRIPrep 20.2 they follow CSF's and white matter's."""
+        """Return the first components of the combined mask. In fMRIPrep 20.2 they follow CSF's and white matter's."""
         if not self._components:
             return FIRST_COMPONENTS  # to be refused by name
         if self._masks:
@@ -135,8 +150,9 @@ class Confounds:
         return found[: len(FIRST_COMPONENTS)]
 
     def doubts(self, asked: Sequence[str], high_passed: bool) -> list[str]:
-        """Where a choice of confounds may not be what was meant, or goes against fMRIPrep's advice."""
-        names, cosines = set(self.names(asked)), set(self._matching("cosine*"))
+        """Return warnings where the confounds asked for may not be those meant, or go against fMRIPrep's advice."""
+        names = set(self.names(asked))
+        cosines = set(self._matching("cosine*"))
         if names == set(self.columns) and {"all", "*"} & set(asked):
             advice = "`all` regresses every column, which fMRIPrep advises against. Choose, as in motion,wm_csf."
             return [advice] if DISPLACEMENT in self.usual_names else []
@@ -157,11 +173,13 @@ class Confounds:
         return doubts
 
     def matrix(self, asked: Sequence[str], kept: np.ndarray | None = None) -> np.ndarray:
-        """(kept frame, confound) for column names, patterns or groups."""
+        """Return the confounds (kept frame, confound) for these names, patterns or groups."""
         frames = np.arange(self.frames) if kept is None else np.flatnonzero(kept)
-        return np.column_stack([np.empty((len(frames), 0)), *(self._at(name, frames) for name in self.names(asked))])
+        columns = [self._finite_values(name, frames) for name in self.names(asked)]
+        return np.column_stack([np.empty((len(frames), 0)), *columns])
 
-    def _at(self, name: str, frames: np.ndarray) -> np.ndarray:
+    def _finite_values(self, name: str, frames: np.ndarray) -> np.ndarray:
+        """Return a column's values at these frames, and refuse it if any is missing."""
         values = self.columns[name][frames]
         if len(frames) > 1 and frames[0] == 0 and np.isnan(values[0]):  # a derivative has no value at the first frame
             values[0] = values[1]
@@ -171,7 +189,7 @@ class Confounds:
         return values
 
     def steady_frames(self, most_displacement: float | None) -> np.ndarray:
-        """Whether to keep each frame: it is at steady state, and the head moved no more than this many mm.
+        """Return whether to keep each frame: it is at steady state, and the head moved no more than this many mm.
 
         Where XCP-D filtered the motion, it judged frames by the filtered displacement, and so does this.
         """
@@ -180,7 +198,7 @@ class Confounds:
         if most_displacement is not None:
             name = self.usual_names.get(FILTERED_DISPLACEMENT) or self.names([DISPLACEMENT])[0]
             kept[1:] &= ~(self.columns[name][1:] > most_displacement)
-            self._at(name, np.flatnonzero(kept[1:]) + 1)  # a frame of unknown motion cannot be called still
+            self._finite_values(name, np.flatnonzero(kept[1:]) + 1)  # refuses a frame whose motion is unknown
         return kept
 
     @property
@@ -195,7 +213,7 @@ class Confounds:
 
 
 def marked_outliers(file: Location, frames: int) -> np.ndarray:
-    """Whether XCP-D left each frame out of its denoising. Its `exact_*` columns are only random draws."""
+    """Return whether XCP-D left each frame out of its denoising. Its `exact_*` columns are only random draws."""
     table = Confounds.read(file, frames)
     names = [table.usual_names[name] for name in (DISPLACEMENT, "denoising") if name in table.usual_names]
     marks = np.array([table.columns[name] for name in names])

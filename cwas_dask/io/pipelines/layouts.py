@@ -30,16 +30,28 @@ _NOT_A_SCAN = re.compile(
 
 
 def _descend(folder: Location, *patterns: str) -> list[Location]:
+    """Return what lies below a folder, following one name pattern at each level."""
     found = [folder]
     for pattern in patterns:
         found = [place / name for place in found for name in place.names() if fnmatchcase(name, pattern)]
     return found
 
 
+def _below(folders: Sequence[Location], levels: Sequence[tuple[str, ...]], pattern: str) -> list[Location]:
+    """Return the files that match a pattern in any of these subfolders of any of these folders."""
+    files = []
+    for folder in folders:
+        for level in levels:
+            files += _descend(folder, *level, pattern)
+    return files
+
+
 def find_in_folder(
     folder: Location, filters: Mapping[str, str], ignore: Sequence[Location], apart: bool = False
 ) -> list[Run]:
-    hcp, biobank = _descend(folder, "*", "MNINonLinear"), _descend(folder, "*", "fMRI")
+    """Recognise a folder's layout and find its runs. Warn of the subjects' folders that give none."""
+    hcp = _descend(folder, "*", "MNINonLinear")
+    biobank = _descend(folder, "*", "fMRI")
     bids = [place for place in _descend(folder, "sub-*") if place.is_folder()]
     if hcp:
         homes = [place.parent for place in hcp]
@@ -48,18 +60,16 @@ def find_in_folder(
     elif biobank:
         homes = [place.parent for place in biobank]
         levels = [("rfMRI.ica",), ("rfMRI.ica", "reg_standard")]
-        files = [
-            f for place in biobank for level in levels for f in _descend(place, *level, "filtered_func_data*.nii*")
-        ]
+        files = _below(biobank, levels, "filtered_func_data*.nii*")
     elif bids:
-        homes, levels = bids, [(), ("func",), ("ses-*", "func")]
-        files = [file for place in bids for level in levels for file in _descend(place, *level, "*")]
+        homes = bids
+        files = _below(bids, [(), ("func",), ("ses-*", "func")], "*")
         if not _candidates(files):  # sessions' folders that have no func/, or are not named ses-*
-            levels = [("*",), ("*", "func")]
-            files = [file for place in bids for level in levels for file in _descend(place, *level, "*")]
+            files = _below(bids, [("*",), ("*", "func")], "*")
             files = [file for file in files if file.parent.name not in ("anat", "dwi", "fmap", "figures")]
     else:
-        homes, files = [], _descend(folder, "*")
+        homes = []
+        files = _descend(folder, "*")
     runs = find_in_files(folder, [file for file in files if file not in ignore], filters, apart)
     used = {run.file.url.removeprefix(folder.url).replace("\\", "/").split("/")[1] for run in runs}
     people = {name.partition("_20227_")[0] for name in used}  # UK Biobank has a folder for each visit
@@ -70,11 +80,12 @@ def find_in_folder(
 
 
 def _candidates(files: Sequence[Location]) -> list[Scan]:
+    """Describe the files that could be scans, going by their names."""
     return [describe(file) for file in files if split_format(file.name)[1] and not _NOT_A_SCAN.search(file.name)]
 
 
 def _likeliest(scans: list[Scan], filters: Mapping[str, str]) -> list[Scan]:
-    """Series come before the matrices beside them unless those are asked for, and BIDS's series before other files."""
+    """Prefer series to the matrices beside them, unless those are asked for, and BIDS's series to other files."""
     are_matrices_wanted = re.search("netcc|pconn|boldmap", f"{filters.get('format')} {filters.get('suffix')}", re.I)
     series = [scan for scan in scans if not _MATRIX.search(scan.file.name)]
     if 4 * len(series) >= len(scans) and not are_matrices_wanted:
@@ -109,6 +120,7 @@ def _with_sessions_as_tags(scans: list[Scan]) -> list[Scan]:
 def find_in_files(
     source: Location, files: Sequence[Location], filters: Mapping[str, str], apart: bool = False
 ) -> list[Run]:
+    """Choose one kind of scan among these files, and work out each one's subject and session."""
     candidates = _candidates(files)
     if apart:
         candidates = _with_sessions_as_tags(candidates)
@@ -118,9 +130,11 @@ def find_in_files(
             f"{source}: no scans found. Name the folder that holds the scans or the subjects' folders, "
             "or list the scans in a table with participant_id and path."
         )
-    for key in {"ses", "visit"}.difference(filters) if apart else ():  # every session is wanted
-        if len(sessions := sorted({scan.tags.get(key, ABSENT) for scan in scans})) > 1:
-            filters = {**filters, key: ",".join(sessions)}
+    if apart:  # every session is wanted, unless a filter chooses among them
+        for key in {"ses", "visit"}.difference(filters):
+            sessions = sorted({scan.tags.get(key, ABSENT) for scan in scans})
+            if len(sessions) > 1:
+                filters = {**filters, key: ",".join(sessions)}
     chosen = choose(source, _without_strays(source, scans, filters), filters)
     _warn_of_left_out(source, candidates, scans, chosen)
     runs = _identify(source, chosen, apart)
@@ -129,11 +143,13 @@ def find_in_files(
 
 
 def _warn_of_left_out(source: Location, candidates: list[Scan], likeliest: list[Scan], chosen: list[Scan]) -> None:
+    """Warn of the subjects and the files in a flat folder that were not chosen."""
     beside = [scan for scan in candidates if scan.file.parent == source]
     lost = {scan.subject for scan in beside if scan.subject} - {scan.subject for scan in chosen}
     if lost:
         warn(f"{source}: no matching scan for {counted(len(lost), 'subject')}, left out: {listing(sorted(lost), 20)}.")
-    formats, considered = {scan.tags["format"] for scan in chosen}, set(likeliest)
+    formats = {scan.tags["format"] for scan in chosen}
+    considered = set(likeliest)
     unnamed = [
         scan.file.name
         for scan in beside
@@ -147,20 +163,23 @@ def _warn_of_left_out(source: Location, candidates: list[Scan], likeliest: list[
 
 
 def _identify(source: Location, scans: Sequence[Scan], apart: bool) -> list[Run]:
-    """Each scan's subject, and its session where the name or path shows one."""
+    """Make a run of each scan, with its subject, and its session if the name or the path shows one."""
     sessions = [scan.tags.get("ses") or scan.tags.get("visit") for scan in scans]
     paths = distinct_paths([scan.file for scan in scans])
     if all(scan.subject for scan in scans):
         as_written = [str(scan.subject) for scan in scans]
-        names, split = as_written, None if apart else split_sessions(as_written)
+        names = as_written
+        split = None if apart else split_sessions(as_written)
         subjects = [split.rests[name] for name in names] if split else as_written
     else:
         as_written = _ids_from_paths(paths)
-        names, split = paths, split_sessions(paths)
+        names = paths
+        split = split_sessions(paths)
         subjects = _ids_from_paths([split.rests[path] for path in paths]) if split else as_written
 
     if split:
-        people, ids = len(set(subjects)), len(set(as_written))
+        people = len(set(subjects))
+        ids = len(set(as_written))
         were_visits_taken_for_people = people > ids  # as in baseline/01 and followup/01
         were_people_split = people < ids and bool(split.repeats) and (split.is_certain or apart)
         if were_people_split and not apart:
@@ -183,7 +202,7 @@ def _identify(source: Location, scans: Sequence[Scan], apart: bool) -> list[Run]
 
 
 def _warn_of_doubtful_joins(source: Location, runs: Sequence[Run], named: bool, apart: bool) -> None:
-    """Sites' folders can pass for subjects, and two sites can each have a sub-01."""
+    """Warn if a subject's files may be different people's: sites' folders can pass for subjects, or share a sub-01."""
     paths = distinct_paths([run.file for run in runs])
     split = split_sessions(paths)
     joined: dict[tuple[str, str | None, str], dict[str, Location]] = defaultdict(dict)
@@ -217,17 +236,26 @@ def _without_strays(source: Location, scans: list[Scan], filters: Mapping[str, s
         and counts[scan.tags["format"]] < min(3, max(counts.values()))
     ]
     if strays and "format" not in filters:
-        warn(f"{source}: not read as scans, being of another format: {listing(s.file.name for s in strays)}.")
+        names = listing(scan.file.name for scan in strays)
+        warn(f"{source}: not read as scans, being of another format: {names}.")
         return [scan for scan in scans if scan not in strays]
     return scans
 
 
 def _ids_from_paths(names: Sequence[str]) -> list[str]:
-    """The first part of the path that differs between files, less the words that all of them end with."""
+    """Take as ids the first part of the paths that differs between files, less the words that all of them end with."""
     paths = [name.split("/") for name in names]
-    depth = next((at for at, parts in enumerate(zip(*paths, strict=False)) if len(set(parts)) > 1), -1)
-    stems = [_RUN_TAG.sub("", without_hemisphere(split_format(parts[depth])[0])) for parts in paths]
-    stems = [HCP_NAME.split(stem)[0].rstrip("._-") or stem if HCP_NAME.search(stem) else stem for stem in stems]
+    depth = -1  # the file's name, if no part differs
+    for level, parts_of_level in enumerate(zip(*paths, strict=False)):
+        if len(set(parts_of_level)) > 1:
+            depth = level
+            break
+    stems = []
+    for parts in paths:
+        stem = _RUN_TAG.sub("", without_hemisphere(split_format(parts[depth])[0]))
+        if HCP_NAME.search(stem):
+            stem = HCP_NAME.split(stem)[0].rstrip("._-") or stem
+        stems.append(stem)
     ending = os.path.commonprefix([stem[::-1] for stem in stems])[::-1]  # noqa: RUF071
     words = re.search(r"[._-][A-Za-z].*", ending)
     return [stem.removesuffix(words[0]) if words else stem for stem in stems]

@@ -39,6 +39,8 @@ NATIVE_SPACES = {"T1w", "T2w", "anat", "func", "fsnative", "native", "bold", "bo
 
 @dataclass(frozen=True, eq=False)
 class Scan:
+    """A file, with the subject and the tags, such as task and space, that its path gives."""
+
     file: Location
     subject: str | None
     tags: dict[str, str]
@@ -52,25 +54,31 @@ class Scan:
 
     @property
     def identity(self) -> tuple[Tags, Tags, Tags]:
-        """The tags that it shares with the other runs of its task, that tell it from them, and from its copies."""
+        """Three sets of tags: those shared by all runs of its task, those of its run, and those of its copy of it."""
         copy_keys = _COPY_KEYS | ({"suffix"} if self.tags.get("suffix") in (*BIDS_SERIES, DCAN_SERIES) else set())
         run_keys = ("ses", "run", "dir") if self.hcp_task else ("run", "dir")
         run = frozenset((key, tag) for key, tag in self.tags.items() if key in run_keys)
         copy = frozenset((key, tag) for key, tag in self.tags.items() if key in copy_keys)
         whose = {("subject", self.subject or HCP_NAME.split(self.file.url)[0]), ("hcp", self.hcp_task or "")}
-        return frozenset(self.tags.items()) - run - copy | whose, run - {("ses", self.hcp_task or "")}, copy
+        shared = (frozenset(self.tags.items()) - run - copy) | whose
+        return shared, run - {("ses", self.hcp_task or "")}, copy
 
 
 def describe(file: Location) -> Scan:
+    """Read a file's subject and tags from its path, by the conventions of HCP, UK Biobank or BIDS."""
     stem, kind = split_format(file.name)
     folder = file.parent.url.replace("\\", "/")
     tags = {"format": file.name[len(stem) + 1 :] if kind in ("text", "array") else str(kind)}
-    named, home = entities(stem), _HCP_HOME.search(folder)
-    if (hcp := HCP_NAME.search(stem)) and (home or not named):
+    named = entities(stem)
+    home = _HCP_HOME.search(folder)
+    hcp = HCP_NAME.search(stem)
+    if hcp and (home or not named):
         variant = without_hemisphere(stem[hcp.end() :]).lstrip("._") or ABSENT
         tags |= {"ses": hcp["ses"], "field": "7T" if hcp["field"] else "3T", "variant": variant}
-        tags |= {"dir": hcp["dir"][1:]} if hcp["dir"].count("_") == 1 else {}
-        tags |= {"run": hcp["run"]} if hcp["run"] else {}
+        if hcp["dir"].count("_") == 1:
+            tags["dir"] = hcp["dir"][1:]
+        if hcp["run"]:
+            tags["run"] = hcp["run"]
         return Scan(file, home[1] if home else None, tags, hcp["task"])
     if biobank := _BIOBANK.search(f"{folder}/{stem}"):
         warped = re.search("standard|mni", biobank["variant"], re.IGNORECASE)
@@ -83,7 +91,7 @@ def describe(file: Location) -> Scan:
 
 
 def _related(scans: Iterable[Scan]) -> list[dict[Tags, list[Scan]]]:
-    """Groups of files that could share frames, each by run."""
+    """Group the scans that could share frames, and within each group the copies of each run."""
     groups: dict[Tags, dict[Tags, list[Scan]]] = defaultdict(lambda: defaultdict(list))
     for scan in scans:
         shared, run, _ = scan.identity
@@ -92,7 +100,7 @@ def _related(scans: Iterable[Scan]) -> list[dict[Tags, list[Scan]]]:
 
 
 def concatenations(scans: Iterable[Scan]) -> Iterator[tuple[Scan, Scan]]:
-    """Each file whose name is another's less its run or direction, with that other."""
+    """Yield each scan whose name is another's without its run or direction, paired with that other."""
     for runs in _related(scans):
         for whole, part in permutations(runs, 2):
             if whole < part:
@@ -101,9 +109,11 @@ def concatenations(scans: Iterable[Scan]) -> Iterator[tuple[Scan, Scan]]:
 
 def check_copies(source: object, runs: Sequence[Run]) -> None:
     """Refuse a subject's files whose names say that they hold the same frames."""
-    by_subject, problems = defaultdict(list), []
+    by_subject = defaultdict(list)
+    problems = []
     for run in runs:
-        if (scan := describe(run.file)).tags.keys() - {"format"}:
+        scan = describe(run.file)
+        if scan.tags.keys() - {"format"}:
             by_subject[run.subject].append(scan)
     for subject, scans in by_subject.items():
         # Beside run-2, a file with no run may be the first.
@@ -112,14 +122,11 @@ def check_copies(source: object, runs: Sequence[Run]) -> None:
             for whole, part in concatenations(scans)
             if whole.hcp_task or part.tags.get("run", "").lstrip("0") in ("", "1")
         ]
-        pairs += [
-            (first, other, "copies of one scan")
-            for group in _related(scans)
-            for first, *others in group.values()
-            for other in others
-            if first.identity != other.identity
-        ]
-        for one, other, cause in pairs[:1]:
+        for group in _related(scans):
+            for first, *others in group.values():
+                pairs += [(first, other, "copies of one scan") for other in others if first.identity != other.identity]
+        if pairs:
+            one, other, cause = pairs[0]
             problems.append(
                 f"{source}: {subject} would have the same scan twice, since {one.file.name} and {other.file.name} "
                 f"are {cause}. Take only one kind."
@@ -128,7 +135,7 @@ def check_copies(source: object, runs: Sequence[Run]) -> None:
 
 
 def choose(source: Location, scans: list[Scan], filters: Mapping[str, str]) -> list[Scan]:
-    """The scans that pass the filters. If they are of several kinds, the error gives the filters for each."""
+    """Return the scans that pass the filters. If they are of several kinds, the error gives the filters for each."""
     scans = _in_template_space(source, _filter(source, scans, filters))
     # Several values listed for a key ask for those scans to be joined.
     joined = {key for key, wanted in filters.items() if "," in str(wanted)}
@@ -160,15 +167,16 @@ def _flags(filters: Mapping[str, str]) -> str:
 
 
 def _filter(source: Location, scans: list[Scan], filters: Mapping[str, str]) -> list[Scan]:
+    """Keep the scans whose tags match every filter. A filter is a value, a pattern, or several with commas."""
     keys = sorted({key for scan in scans for key in scan.tags})
     for key, wanted in filters.items():
         if key not in keys:
             raise InputError(f"{source}: no scan has a {key!r} to filter by. {suggestion(key, keys)}")
         present = sorted({scan.tags.get(key, ABSENT) for scan in scans})
         passing = set()
-        for each in str(wanted).split(","):
-            pattern = each.strip().removeprefix(f"{key}-")
-            exact = {each, pattern}.intersection(present)
+        for alternative in str(wanted).split(","):
+            pattern = alternative.strip().removeprefix(f"{key}-")
+            exact = {alternative, pattern}.intersection(present)
             passing |= exact or {value for value in present if fnmatchcase(value.lower(), pattern.lower())}
         scans = [scan for scan in scans if scan.tags.get(key, ABSENT) in passing]
         if not scans:
@@ -177,6 +185,8 @@ def _filter(source: Location, scans: list[Scan], filters: Mapping[str, str]) -> 
 
 
 def _in_template_space(source: Location, scans: list[Scan]) -> list[Scan]:
+    """Drop the series that are in a subject's native space, and refuse to go on if that is all of them."""
+
     def volume(scan: Scan) -> tuple[str | None, ...]:
         return tuple(map(scan.tags.get, ("sub", "ses", "task", "acq", "dir", "run", "desc", "format")))
 
@@ -204,11 +214,11 @@ def _in_template_space(source: Location, scans: list[Scan]) -> list[Scan]:
 
 
 def _kinds(scans: list[Scan], joined: Collection[str]) -> Iterator[tuple[dict[str, str], list[Scan]]]:
-    """The largest sets that can be ingested together, each with the filters that take it from `scans`."""
-    keys, value = _division(scans, joined)
+    """Yield the largest sets of scans that can be ingested together, each with the filters that select it."""
+    keys, filter_value = _division(scans, joined)
     groups = defaultdict(list)
     for scan in scans:
-        groups[tuple(value(scan, key) for key in keys)].append(scan)
+        groups[tuple(filter_value(scan, key) for key in keys)].append(scan)
     if len(groups) == 1:
         yield {}, scans
         return
@@ -218,23 +228,34 @@ def _kinds(scans: list[Scan], joined: Collection[str]) -> Iterator[tuple[dict[st
 
 
 def _division(scans: list[Scan], joined: Collection[str]) -> tuple[list[str], Callable[[Scan, str], str]]:
-    """The keys that next divide these scans, and the filter's value for a scan."""
+    """Return the keys that next divide these scans, and a function that gives the filter's value for a scan and key.
 
-    def own(scan: Scan, key: str) -> str:
+    The keys in `joined` divide nothing, since the user has asked for several of their values.
+    """
+
+    def tag_of(scan: Scan, key: str) -> str:
         return scan.tags.get(key, ABSENT)
 
     def varying(keys: set[str]) -> list[str]:
-        return [key for key in sorted(keys.difference(joined)) if len({own(scan, key) for scan in scans}) > 1]
+        return [key for key in sorted(keys.difference(joined)) if len({tag_of(scan, key) for scan in scans}) > 1]
 
-    if keys := varying({key for scan in scans for key in scan.tags} - _RUN_KEYS):
-        return keys, own
+    keys = varying({key for scan in scans for key in scan.tags} - _RUN_KEYS)
+    if keys:
+        return keys, tag_of
+
     # XCP-D writes each run, and also their concatenation under the same name with no run or direction in it.
-    lacking = {
-        key for whole, part in concatenations(scans) if not whole.hcp_task for key in part.tags.keys() - whole.tags
-    }
-    if keys := varying(lacking & {"run", "dir"})[-1:]:
+    lacking = set()
+    for whole, part in concatenations(scans):
+        if not whole.hcp_task:
+            lacking |= part.tags.keys() - whole.tags
+    keys = varying(lacking & {"run", "dir"})[-1:]
+    if keys:
         values = sorted({scan.tags[keys[0]] for scan in scans if keys[0] in scan.tags})
         every = "[0-9]*" if all(map(str.isdigit, values)) else ",".join(values)
         return keys, lambda scan, key: every if key in scan.tags else ABSENT
-    matrices = Counter(scan.subject for scan in scans if scan.is_matrix)
-    return varying({"ses", "run", "dir"})[:1] if max(matrices.values(), default=0) > 1 else [], own
+
+    # Series of several runs are joined, but a subject can have only one matrix.
+    matrices_per_subject = Counter(scan.subject for scan in scans if scan.is_matrix)
+    if max(matrices_per_subject.values(), default=0) > 1:
+        return varying({"ses", "run", "dir"})[:1], tag_of
+    return [], tag_of

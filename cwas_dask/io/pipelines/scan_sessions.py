@@ -1,4 +1,4 @@
-"""Who is who, and which visit: joining a person's sessions or keeping them apart."""
+"""Working out each run's person and session, so that a person's sessions can be joined or kept apart."""
 
 import re
 from collections import defaultdict
@@ -16,7 +16,7 @@ _SESSION_IN_ID = re.compile(r"(.+?)(?:[._-]ses(?:sion)?[-_]?([A-Za-z0-9]+)|_(V[0
 
 
 def distinct_paths(files: Sequence[Location]) -> list[str]:
-    """Each file's path, less its extension and the folders that all the files lie in."""
+    """Return each file's path without its extension, and without the folders that all the files lie in."""
     paths = [split_format(str(file))[0].replace("\\", "/").split("/") for file in files]
     shared = 0
     while all(len(parts) > shared + 1 and parts[shared] == paths[0][shared] for parts in paths):
@@ -25,7 +25,7 @@ def distinct_paths(files: Sequence[Location]) -> list[str]:
 
 
 def keep_apart(source: Location | str, runs: Sequence[Run]) -> list[Run]:
-    """The runs, each with the name of its unit as its subject."""
+    """Return the runs with the name of each one's unit, such as sub-01_ses-2, as its subject."""
     runs = _with_sessions_from_paths(source, _with_sessions_from_ids(source, runs))
     lacking = [run.file for run in runs if not run.session]
     if lacking:
@@ -41,16 +41,19 @@ def _bare(session: str | None) -> str:
 
 
 def _visit(run: Run) -> str | None:
-    """The run's session, unless that is only HCP's REST1 or REST2, which are days within a visit."""
+    """Return the run's session, unless that is only HCP's REST1 or REST2, which are days within a visit."""
     scan = describe(run.file)
     return None if scan.hcp_task and run.session == scan.tags["ses"] else run.session
 
 
 def _with_sessions_from_ids(source: Location | str, runs: Sequence[Run]) -> list[Run]:
-    found, contradicted = [], []
+    """Move any session that is written in a run's id, as in 01_visit2, out of the id and into its session."""
+    found = []
+    contradicted = []
     for run in runs:
         if named := _SESSION_IN_ID.fullmatch(run.subject):
-            session, other = named[2] or named[3], _bare(_visit(run))
+            session = named[2] or named[3]
+            other = _bare(_visit(run))
             if other and plain(other) != plain(session):
                 contradicted.append(f"{run.subject} is given as session {other}")
             run = replace(run, subject=named[1], session=session)
@@ -58,7 +61,8 @@ def _with_sessions_from_ids(source: Location | str, runs: Sequence[Run]) -> list
     if contradicted:
         warn(f"{source}: {listing(contradicted, 3)}. The session in the id is used. If it is wrong, take it out.")
 
-    ids, visits = [run.subject for run in found], [_visit(run) for run in found]
+    ids = [run.subject for run in found]
+    visits = [_visit(run) for run in found]
     split = split_sessions(ids) or split_single_session(ids)
     if not split and not any(run.session for run in found):
         split = split_endings(ids)
@@ -78,6 +82,7 @@ def _with_sessions_from_ids(source: Location | str, runs: Sequence[Run]) -> list
 
 
 def _with_sessions_from_paths(source: Location | str, runs: Sequence[Run]) -> list[Run]:
+    """Give the runs that have no session the one that their path names."""
     paths = distinct_paths([run.file for run in runs])
     split = split_sessions(paths)
     labels = split.labels if split else {}
@@ -104,7 +109,7 @@ def _with_sessions_from_paths(source: Location | str, runs: Sequence[Run]) -> li
 
 
 def ids_of_one_person(ids: Sequence[str]) -> list[list[str]]:
-    """The groups of ids that differ only in what may be a session."""
+    """Return the groups of ids that differ only in what may be a session."""
     split = split_sessions(ids)
     if not split or not split.repeats:
         split = split_endings(ids)
@@ -112,11 +117,13 @@ def ids_of_one_person(ids: Sequence[str]) -> list[list[str]]:
 
 
 def _ids_with_one_path(runs: Sequence[Run], people: Sequence[str]) -> list[list[str]]:
-    """Different people whose files differ only in the session."""
+    """Return the groups of people whose files' paths differ only in the session. `people` has each run's person."""
     paths = distinct_paths([run.file for run in runs])
     split = split_sessions(paths)
+    if not split:
+        return []
     person_of = dict(zip(paths, people, strict=True))
-    groups = [list(dict.fromkeys(person_of[path] for path in group)) for group in (split.repeats if split else [])]
+    groups = [list(dict.fromkeys(person_of[path] for path in group)) for group in split.repeats]
     return [group for group in groups if len(group) > 1]
 
 

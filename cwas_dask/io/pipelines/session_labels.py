@@ -51,7 +51,7 @@ class SessionSplit:
 
 
 def _compile(patterns: Sequence[str]) -> re.Pattern[str]:
-    """A marker is a whole word, or follows a number as in 01visit2."""
+    """Compile patterns of markers of a session. A marker must be a whole word, or follow a number as in 01visit2."""
     start = r"(?:(?<![^\W_])|(?<=[0-9])(?=[a-z]))"
     return re.compile(rf"{start}(?:{'|'.join(patterns)})(?![^\W_])", re.IGNORECASE)
 
@@ -65,7 +65,7 @@ def _label(marker: re.Match[str]) -> str:
 
 
 def _without(name: str, markers: Sequence[re.Match[str]]) -> str:
-    """The name less these markers, each with one separator. A folder that was only a marker goes."""
+    """Remove these markers from a name, each with one separator. A folder that was only a marker goes too."""
     for marker in reversed(markers):
         before, after = name[: marker.start()], name[marker.end() :]
         if before.endswith((".", "_", "-", " ")):
@@ -77,11 +77,15 @@ def _without(name: str, markers: Sequence[re.Match[str]]) -> str:
 
 
 def _split_at_markers(names: Sequence[str], patterns: Sequence[str], is_certain: bool) -> SessionSplit:
-    pattern, certain = _compile(patterns), _compile(_CERTAIN)
+    """Split each name into the markers that match these patterns, which make its label, and the rest."""
+    pattern = _compile(patterns)
+    certain = _compile(_CERTAIN)
     found = {name: _markers(name, pattern) for name in names}
     # A word that every name has tells no visit from another.
     constant = set.intersection(*({marker[0] for marker in markers} for markers in found.values()))
-    rests, labels, has_certain_label = {}, {}, []
+    rests = {}
+    labels = {}
+    has_certain_label = []
     for name, markers in found.items():
         varying = [marker for marker in markers if marker[0] not in constant]
         sure = [marker for marker in varying if certain.match(name, marker.start())]
@@ -95,12 +99,15 @@ def _split_at_markers(names: Sequence[str], patterns: Sequence[str], is_certain:
 
 
 def _has_more_people_than_visits(split: SessionSplit) -> bool:
-    """NYU_V01 to NYU_V30 and UM_V01 to UM_V30 are volunteers at two sites, not two people with thirty visits."""
+    """Tell whether a split is plausible, in that it gives no more visits per person than it gives people.
+
+    NYU_V01 to NYU_V30 and UM_V01 to UM_V30 are volunteers at two sites, not two people with thirty visits.
+    """
     return split.people > 1 and len(split.rests) / split.people <= split.people
 
 
 def split_sessions(names: Sequence[str]) -> SessionSplit | None:
-    """The sessions in these ids or paths, if words or dates in them name any."""
+    """Split the sessions off these ids or paths, or return None if no words or dates in them name any."""
     names = list(dict.fromkeys(names))
     certain = list(_CERTAIN)
     if any(re.search("re-?test", name, re.IGNORECASE) for name in names):
@@ -114,7 +121,7 @@ def split_sessions(names: Sequence[str]) -> SessionSplit | None:
 
 
 def split_single_session(ids: Sequence[str]) -> SessionSplit | None:
-    """Ids that all name the same session, as 01_visit2 and 02_visit2 do in a later wave."""
+    """Split ids that all name the same session, as 01_visit2 and 02_visit2 do in a later wave."""
     pattern = _compile(_CERTAIN)
     found = {name: _markers(name, pattern) for name in ids}
     rests = {name: _without(name, markers) for name, markers in found.items()}
@@ -124,12 +131,14 @@ def split_single_session(ids: Sequence[str]) -> SessionSplit | None:
 
 
 def split_endings(ids: Sequence[str]) -> SessionSplit | None:
-    """Ids that repeat under a few endings, such as S01_1 and S01_2, or 01_drug and 01_placebo."""
-    rests, labels = {}, {}
+    """Split ids that repeat under a few endings, such as S01_1 and S01_2, or 01_drug and 01_placebo."""
+    rests = {}
+    labels = {}
     for name in ids:
         ending = _ENDING.fullmatch(name)
         if ending and (ending[1] or "").lower() != "sub":
-            rests[name], labels[name] = ending[1] or ending[3], ending[2] or ending[4]
+            rests[name] = ending[1] or ending[3]
+            labels[name] = ending[2] or ending[4]
         else:
             rests[name] = name
     split = SessionSplit(rests, labels, is_certain=False)
@@ -141,7 +150,7 @@ def split_endings(ids: Sequence[str]) -> SessionSplit | None:
 
 
 def certain_label(path: str) -> str | None:
-    """The session in a file's name or in the name of its folder, even if every scan has the same."""
+    """Return the session in a file's name or in those of its nearest folders, even if every scan has the same."""
     pattern = _compile(_CERTAIN)
     *folders, name = path.split("/")
     markers = _markers(name, pattern) or [marker for folder in folders[-3:] if (marker := pattern.fullmatch(folder))]

@@ -33,7 +33,7 @@ def find_runs(
     apart: bool = False,
     stored: Collection[str] = (),
 ) -> list[Run]:
-    """The runs in `source`, by subject and then by file name. `ignore` are files known not to be scans.
+    """Find the runs in `source`, sorted by subject and then by file name. `ignore` are files known not to be scans.
 
     If sessions are `apart`, each run's subject is the name of its unit. `stored` are the subjects of a store
     that these runs are added to.
@@ -64,6 +64,7 @@ def find_runs(
 
 
 def _from_table(source: Location | pd.DataFrame, folder: Location, filters: Mapping[str, str]) -> list[Run]:
+    """Read a scan list. Its relative paths start from `folder`."""
     table = read_table(source, [*ID_COLUMNS, "path"])
     subjects = table.cells(table.find(*ID_COLUMNS) or table.require("participant_id"))
     paths = table.cells(table.require("path"))
@@ -74,7 +75,9 @@ def _from_table(source: Location | pd.DataFrame, folder: Location, filters: Mapp
     listed = table.find("session", "session_id", "ses")
     if not listed and not any("ses" in describe(folder.resolve(path)).tags for path in paths if path):
         listed = table.find(*_VISIT_COLUMNS)
-    runs, problems, sessions = [], [], table.cells(listed) if listed else []
+    sessions = table.cells(listed) if listed else []
+    runs = []
+    problems = []
     seen: dict[Location, int] = {}
     for line, subject, path, nuisance, session in zip_longest(table.lines, subjects, paths, confounds, sessions):
         file = folder.resolve(path.replace("\\", "/"))
@@ -89,7 +92,7 @@ def _from_table(source: Location | pd.DataFrame, folder: Location, filters: Mapp
 
 
 def _warn_of_spaces(source: Location | str, runs: Sequence[Run]) -> None:
-    """Two templates can share a grid, so that only the names show the difference. Regions need no template."""
+    """Warn if the names give several templates, which can share a grid. Regions need no template."""
     if split_format(runs[0].file.name)[1] not in ("nifti", "gifti", "mgz"):
         return
     files = {space: run.file.name for run in runs if (space := describe(run.file).tags.get("space"))}
@@ -106,28 +109,24 @@ def _tell_of_joined_sessions(source: Location | str, runs: Sequence[Run], filter
     if len(sessions) > len({run.subject for run in runs}):
         usual = Counter(sorted(session for _, session in sessions)).most_common(1)[0][0]
         in_names = "ses" not in filters and any("ses" in describe(run.file).tags for run in runs)
-        one = (
-            f"To take one, add a filter: --filter ses={usual}"
-            if in_names and split_format(str(source))[1] != "text"
-            else ""
-        )
-        logger.info(
-            f"{source}: each subject's sessions are joined. To compare them, add --sessions apart. {one}".strip()
-        )
+        message = f"{source}: each subject's sessions are joined. To compare them, add --sessions apart."
+        if in_names and split_format(str(source))[1] != "text":
+            message += f" To take one, add a filter: --filter ses={usual}"
+        logger.info(message.strip())
 
 
 def _check_formats(runs: Sequence[Run]) -> None:
+    """Refuse the runs whose format is unknown, or is not the commonest."""
     formats = [split_format(run.file.name)[1] for run in runs]
-    usual = Counter(filter(None, formats)).most_common(1)
-    raise_all(
-        [
-            f"{run.file}: it is {kind}, and the other scans are {usual[0][0]}. Ingest one format at a time."
-            if kind
-            else f"{run.file}: its extension is of no known format. Give NIfTI, CIFTI, GIFTI, MGZ or text."
-            for run, kind in zip(runs, formats, strict=True)
-            if not kind or kind != usual[0][0]
-        ]
-    )
+    counts = Counter(filter(None, formats))
+    usual = counts.most_common(1)[0][0] if counts else None
+    problems = []
+    for run, kind in zip(runs, formats, strict=True):
+        if not kind:
+            problems.append(f"{run.file}: its extension is of no known format. Give NIfTI, CIFTI, GIFTI, MGZ or text.")
+        elif kind != usual:
+            problems.append(f"{run.file}: it is {kind}, and the other scans are {usual}. Ingest one format at a time.")
+    raise_all(problems)
 
 
 def _pair_hemispheres(runs: Sequence[Run], meshes: int) -> list[Run]:
@@ -142,5 +141,6 @@ def _pair_hemispheres(runs: Sequence[Run], meshes: int) -> list[Run]:
             files.append(files[0].parent / other_hemisphere(files[0].name))
         if len({hemisphere(file.name) for file in files}) < len(files):
             raise InputError(f"{listing(files)}: these are one hemisphere of one run. Keep one of them.")
-        paired.append(replace(group[0], files=tuple(sorted(files, key=lambda f: hemisphere(f.name) or ""))))
+        files.sort(key=lambda file: hemisphere(file.name) or "")
+        paired.append(replace(group[0], files=tuple(files)))
     return paired

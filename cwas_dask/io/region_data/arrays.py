@@ -20,6 +20,7 @@ _NUISANCE = re.compile(r"(gr[ae]y matter|white matter|csf|realignment|scrubbing)
 
 
 def read_array(file: Location) -> Labelled:
+    """Read a text, .npy or .mat file as an array of float64."""
     if split_format(file.name)[1] != "array":
         return parse_array(decode(read_input(file), str(file)), file)
     with open_stream(file) as stream:
@@ -32,14 +33,16 @@ def read_array(file: Location) -> Labelled:
 
 
 def _npy(data: bytes) -> np.ndarray:
-    """Unlike `np.load`, this allocates nothing on the header's word."""
-    stream, reading = io.BytesIO(data), np.lib.format
-    read_header = reading.read_array_header_1_0 if reading.read_magic(stream)[0] == 1 else reading.read_array_header_2_0
+    """Decode a .npy file. Unlike `np.load`, this allocates no memory by what the header claims."""
+    stream = io.BytesIO(data)
+    major_version, _ = np.lib.format.read_magic(stream)
+    read_header = np.lib.format.read_array_header_1_0 if major_version == 1 else np.lib.format.read_array_header_2_0
     shape, fortran, dtype = read_header(stream)
     return np.frombuffer(data, dtype, offset=stream.tell()).reshape(shape, order="F" if fortran else "C")
 
 
 def read_mat(data: bytes, file: Location) -> Labelled:
+    """Decode a MAT-file that holds CONN's series, CONN's matrix, or exactly one matrix of any name."""
     from scipy.io.matlab import MatReadError, loadmat, whosmat
 
     def load(*names: str) -> dict[str, Any]:
@@ -71,29 +74,34 @@ def _names(cell: np.ndarray) -> tuple[str, ...]:
 
 
 def _conn_series(variables: dict[str, Any], file: Location) -> Labelled:
-    names, series = _names(variables["names"]), list(variables["data"].ravel())
+    """Take the regions' series (frame, region) of one condition from the variables of a CONN file."""
+    names = _names(variables["names"])
+    series = list(variables["data"].ravel())
     if len(names) != len(series):
         raise InputError(f"{file}: it has {len(names)} names for {len(series)} series. Give CONN's file as it is.")
-    kept = [at for at, name in enumerate(names) if not _NUISANCE.fullmatch(name) and 1 in series[at].shape]
-    if len({series[at].size for at in kept}) != 1:
+    kept = [region for region, name in enumerate(names) if not _NUISANCE.fullmatch(name) and 1 in series[region].shape]
+    if len({series[region].size for region in kept}) != 1:
         raise InputError(f"{file}: it holds no regions' series of one length. Give CONN's ROI_Subject*_Condition*.mat.")
-    values = np.column_stack([series[at].ravel() for at in kept])
+    values = np.column_stack([series[region].ravel() for region in kept])
     weights = variables.get("conditionweights", np.empty(0))
     if weights.size:  # each condition's file holds the frames of all
         values = values[np.ravel(weights.flat[0] if weights.dtype == object else weights) > 0]
     left_out = tuple(map(str, np.delete(names, kept)))
-    return Labelled(values, tuple(names[at] for at in kept), axis=1, left_out=left_out)
+    return Labelled(values, tuple(names[region] for region in kept), axis=1, left_out=left_out)
 
 
 def _conn_matrix(variables: dict[str, Any], file: Location) -> Labelled:
-    sources, targets, z = _names(variables["names"]), _names(variables["names2"]), variables["Z"]
+    """Take Fisher's z (source, target) from the variables of a CONN file, without its nuisance signals."""
+    sources = _names(variables["names"])
+    targets = _names(variables["names2"])
+    z = variables["Z"]
     if z.shape != (len(sources), len(targets)):
         raise InputError(
             f"{file}: Z has shape {z.shape}, for {len(sources)} sources and {len(targets)} targets. "
             "Give each subject's own resultsROI_Subject*_Condition*.mat."
         )
     array = Labelled(z, targets, sources, scale="z")
-    for _ in range(2):
-        kept = [at for at, name in enumerate(array.columns or ()) if not _NUISANCE.fullmatch(name)]
+    for _ in range(2):  # the columns, and then the rows
+        kept = [column for column, name in enumerate(array.columns or ()) if not _NUISANCE.fullmatch(name)]
         array = array.with_columns(kept, report=True).transposed()
     return array

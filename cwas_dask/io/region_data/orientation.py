@@ -17,7 +17,11 @@ _CLEARLY_SMOOTHER = 0.2  # a difference between two correlations of neighbouring
 
 
 def region_axis(outlines: Mapping[Run, Outline], given: int | None) -> int:
-    """The axis `given` by the user, or that the files name or label, or whose length every file shares."""
+    """Return the axis of the regions, or refuse to guess it.
+
+    The evidence, from the strongest: the axis `given` by the user; the files' names and labels; the length that every
+    file shares; and z-scored series that are smooth in time.
+    """
     shown = _named_axes(outlines)
     first_run, first = next(iter(outlines.items()))
     if given is not None:
@@ -55,7 +59,7 @@ def region_axis(outlines: Mapping[Run, Outline], given: int | None) -> int:
 
 
 def _named_axes(outlines: Mapping[Run, Outline]) -> set[int]:
-    """Where a tool's format, the names of regions or the names of frames put the regions."""
+    """Return the axes on which a tool's format, the names of regions or the names of frames put the regions."""
     shown = {outline.axis for outline in outlines.values() if outline.axis is not None}
     for axis in (0, 1):
         for names in filter(None, {outline.names[axis] for outline in outlines.values()}):
@@ -67,12 +71,13 @@ def _named_axes(outlines: Mapping[Run, Outline]) -> set[int]:
 
 
 def _are_counted(outlines: Mapping[Run, Outline], axis: int) -> bool:
+    """Tell whether some file's names along this axis only count, as V1, V2, V3 do."""
     headers = filter(None, {outline.names[axis] for outline in outlines.values()})
     return any(all(map(_ANY_COLUMN.fullmatch, names)) for names in headers)
 
 
 def _are_codes(outlines: Mapping[Run, Outline], axis: int) -> bool:
-    """Whether the numbers along this axis are an atlas's, which have wider gaps than those of frames or seconds."""
+    """Tell whether the numbers along this axis are an atlas's, which have wider gaps than frames or seconds do."""
     names, count = Counter(outline.names[axis] for outline in outlines.values()).most_common(1)[0]
     if not names or len(names) < 2 or not all(map(str.isdecimal, names)):
         return False
@@ -84,7 +89,7 @@ def _are_codes(outlines: Mapping[Run, Outline], axis: int) -> bool:
 
 
 def _smooth_axis(outlines: Mapping[Run, Outline]) -> int | None:
-    """The axis along which values clearly follow their neighbours more closely, as BOLD signals do in time."""
+    """Return the axis along which neighbouring values are clearly more alike, as BOLD signals are in time, or None."""
     along_rows, along_columns = np.median([outline.smoothness for outline in outlines.values()], axis=0)
     if abs(along_rows - along_columns) < _CLEARLY_SMOOTHER:
         return None
@@ -92,7 +97,10 @@ def _smooth_axis(outlines: Mapping[Run, Outline]) -> int | None:
 
 
 def _check_lengths(outlines: Mapping[Run, Outline], axis: int) -> None:
-    """The files share their length only along `axis`. Their scans may differ in length, or some may lack regions."""
+    """Warn or refuse if it is doubtful that the regions lie along `axis`, the only one of the same length in all files.
+
+    The other axis may differ because scans differ in length, but also because some subjects lack regions.
+    """
     lengths = Counter(outline.shape[1 - axis] for outline in outlines.values())
     usual, files_with_usual = lengths.most_common(1)[0]
     shortest, longest = min(lengths), max(lengths)

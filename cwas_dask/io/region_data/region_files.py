@@ -1,5 +1,6 @@
 """A file of region series or a connectivity matrix, without whatever in it is not data."""
 
+import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,13 +18,14 @@ from cwas_dask.io.region_data.text_arrays import parse_region_text
 from cwas_dask.io.storage.location import Location, read_input
 from cwas_dask.io.tabular.text import decode
 
-_AXES = {r".*\.netts": 0, r"(ROISignals|dr_stage1)_.*": 1}  # of the regions, by the names that tools give their files
-_COMPARED = 8  # subjects
+# The axis of the regions, by the names that tools give their files.
+_AXIS_BY_FILE_NAME = {r".*\.netts": 0, r"(ROISignals|dr_stage1)_.*": 1}
+_COMPARED = 8  # subjects whose files are compared to find shared margins
 
 
 @dataclass(frozen=True)
 class Outline:
-    """A file without its values."""
+    """What must be known of a file to decide how a study's files are read, without holding its values."""
 
     shape: tuple[int, ...]
     names: tuple[Names, Names]  # of its rows and of its columns
@@ -40,36 +42,37 @@ class Outline:
     @classmethod
     def of(cls, array: Labelled) -> "Outline":
         values = array.values
-        basics = values.shape, (array.rows, array.columns), array.left_out
+        names = (array.rows, array.columns)
         if not is_symmetric(values):
-            doubts = doubtful_edge(values), doubtful_edge(values.T)
-            matrix = bool(array.scale) or has_diagonal(values)
             return cls(
-                *basics,
-                matrix,
+                values.shape,
+                names,
+                array.left_out,
+                doubts=(doubtful_edge(values), doubtful_edge(values.T)),
+                matrix=bool(array.scale) or has_diagonal(values),
                 axis=array.axis,
-                doubts=doubts,
                 smoothness=smoothness(values),
                 standardised=standardised_axis(values),
             )
-        others = values[~np.eye(len(values), dtype=bool) & np.isfinite(values)]
-        largest = float(np.abs(others).max(initial=0))
-        return cls(*basics, True, True, array.scale or diagonal_scale(np.diag(values), largest), largest)
+        off_diagonal = values[~np.eye(len(values), dtype=bool) & np.isfinite(values)]
+        largest = float(np.abs(off_diagonal).max(initial=0))
+        scale = array.scale or diagonal_scale(np.diag(values), largest)
+        return cls(values.shape, names, array.left_out, matrix=True, symmetric=True, scale=scale, largest=largest)
 
 
 @dataclass(frozen=True, eq=False)
 class RegionFiles:
     """How one study's files are read."""
 
-    axis: int | None  # of the regions, and the matrices' scale, as the user gave them
-    scale: str | None
+    axis: int | None  # of the regions, if the user gave it
+    scale: str | None  # of the matrices, if the user gave it
     shared: Shared = ()
 
     def fitted(self, runs: Sequence[Run]) -> "RegionFiles":
-        """Knowing the margins that a few of these subjects have in common."""
+        """Return a copy that knows the margins which a few of these subjects' files have in common."""
         files = list({run.subject: run.file for run in runs}.values())
         arrays = []
-        for file in files[:: -(-len(files) // _COMPARED)]:
+        for file in files[:: math.ceil(len(files) / _COMPARED)]:
             with suppress(InputError):  # it is reported with the other files' problems
                 arrays.append(self._whole(file))
         if any(is_symmetric(without_margins(array, (), self.axis).values) for array in arrays):
@@ -77,12 +80,14 @@ class RegionFiles:
         return replace(self, shared=shared_margins(arrays))
 
     def read(self, file: Location) -> Labelled:
+        """Read a file's series or matrix, without its margins."""
         array = without_margins(self._whole(file), self.shared, self.axis)
         if not array.values.size:
             raise InputError(f"{file}: it holds only labels and counters. Give the regions' series or their matrix.")
         return squared(array)
 
     def _whole(self, file: Location) -> Labelled:
+        """Read a file with its margins, and add what its name tells of its scale or its axes."""
         kind = split_format(file.name)[1]
         if kind == "text":
             array = parse_region_text(decode(read_input(file), str(file)), file, self.scale)
@@ -91,12 +96,14 @@ class RegionFiles:
         if file.name.startswith("ROICorrelation_FisherZ_"):
             return replace(array, scale="z")
         if array.axis is None and not are_words(array.rows) and not are_words(array.columns):
-            return replace(array, axis=next((at for name, at in _AXES.items() if re.fullmatch(name, file.name)), None))
+            for pattern, axis in _AXIS_BY_FILE_NAME.items():
+                if re.fullmatch(pattern, file.name):
+                    return replace(array, axis=axis)
         return array
 
 
 def standardised_axis(values: np.ndarray) -> int | None:
-    """0 if each row is z-scored and the columns are not, 1 for the reverse, and otherwise None."""
+    """Return 0 if each row is z-scored and the columns are not, 1 for the reverse, and otherwise None."""
     found = []
     for axis, series in enumerate([values, values.T]):
         usable = series[np.isfinite(series).all(axis=1) & (np.ptp(np.nan_to_num(series), axis=1) > 0)]
@@ -109,7 +116,7 @@ def standardised_axis(values: np.ndarray) -> int | None:
 
 
 def smoothness(values: np.ndarray) -> tuple[float, float]:
-    """The correlation of each value with that in the next row, and with that in the next column.
+    """Return the correlation of each value with that in the next row, and with that in the next column.
 
     The means of rows and columns are taken out first, so that neither baselines nor the global signal count.
     """
@@ -131,43 +138,55 @@ def is_symmetric(values: np.ndarray) -> bool:
 
 
 def has_diagonal(values: np.ndarray) -> bool:
-    """Whether the diagonal, and little else, holds what tools write for a region with itself."""
+    """Tell whether the diagonal holds what tools write for a region with itself (1, NaN or inf), among fractions."""
     marked = ~np.isfinite(values) | (np.abs(values - 1) < 1e-4)
     fractional = (np.isfinite(values) & (values != values.round())).mean() > 0.5
     return bool(min(values.shape) > 2 and np.diag(marked).all() and fractional)
 
 
 def squared(array: Labelled) -> Labelled:
-    """A matrix over the regions that are both its rows and its columns. Series are returned as they are."""
+    """Cut a connectivity matrix down to the regions that are both its rows and its columns, in one order.
+
+    An array that cannot be made symmetric in this way, such as one of series, is returned as it is.
+    """
     wide = array if len(array.values) <= array.values.shape[1] else array.transposed()
-    size, rows, columns = len(wide.values), wide.rows or (), wide.columns or ()
-    places = {name: at for at, name in enumerate(columns)}
-    by_name = len(places) == len(columns) and 1 < len(set(rows)) == size and set(rows) <= set(places)
-    # Numbers on both sides may only count frames and regions.
-    orders = [[places[name] for name in rows]] if by_name else []
-    for order in [*orders, list(range(size))]:
+    size, width = wide.values.shape
+    rows = wide.rows or ()
+    columns = wide.columns or ()
+    column_by_name = {name: column for column, name in enumerate(columns)}
+    names_are_distinct = len(column_by_name) == len(columns) and 1 < len(set(rows)) == size
+    by_name = names_are_distinct and set(rows) <= set(column_by_name)
+
+    # Try the columns that are named as the rows are, and then the first columns.
+    orders = [list(range(size))]
+    if by_name:
+        orders.insert(0, [column_by_name[name] for name in rows])
+    for order in orders:
         square = wide.with_columns(order, report=True)
         values = _mirrored(square.values)
-        zeros = size > 2 and not np.diag(values).any() and (values != values.round()).mean() > 0.5
+        has_zero_diagonal = size > 2 and not np.diag(values).any() and (values != values.round()).mean() > 0.5
+        # Only words count here, since numbers on both sides may just count frames and regions.
         named = by_name and are_words(rows) and order is orders[0]
-        if is_symmetric(values) and (size == wide.values.shape[1] or named or zeros or has_diagonal(values)):
-            names = max(square.columns, square.rows, key=lambda each: (are_words(each), each is not None))
-            unnamed = () if columns else tuple(f"target {at + 1}" for at in range(size, wide.values.shape[1]))
+        if is_symmetric(values) and (size == width or named or has_zero_diagonal or has_diagonal(values)):
+            names = max(square.columns, square.rows, key=lambda side: (are_words(side), side is not None))
+            unnamed = () if columns else tuple(f"target {column + 1}" for column in range(size, width))
             return replace(square, values=values, columns=names, rows=names, left_out=(*square.left_out, *unnamed))
     return array
 
 
 def _mirrored(values: np.ndarray) -> np.ndarray:
     """Fill in a triangle that was left empty."""
+    if len(values) <= 3:
+        return values
     below = np.tri(len(values), k=-1, dtype=bool)
-    for one in (values, values.T) if len(values) > 3 else ():
-        if not np.nan_to_num(one[below]).any() and (np.nan_to_num(one.T[below]) != 0).mean() > 0.5:
-            return np.where(below, one.T, one)
+    for matrix in (values, values.T):
+        if not np.nan_to_num(matrix[below]).any() and (np.nan_to_num(matrix.T[below]) != 0).mean() > 0.5:
+            return np.where(below, matrix.T, matrix)
     return values
 
 
 def diagonal_scale(diagonal: np.ndarray, largest: float) -> str | None:
-    """ "r" or "z", if the diagonal and the largest value off it show which."""
+    """Return "r" or "z" if a matrix's diagonal and the `largest` value off it show its scale, and otherwise None."""
     diagonal = diagonal[np.nan_to_num(diagonal) != 0]
     if len(diagonal) and np.allclose(diagonal, 1, atol=1e-4):
         return "r" if largest <= 1 + 1e-4 else None

@@ -20,6 +20,8 @@ _CONFOUND = re.compile(r"global_?signal|csf|white_?matter|framewise_displacement
 
 @dataclass(frozen=True, eq=False)
 class RegionReader:
+    """Reads region series, with the regions in the cohort's order."""
+
     space: Space
     axis: int  # along which the files have their regions
     files: RegionFiles
@@ -27,31 +29,34 @@ class RegionReader:
     def read(self, run: Run) -> np.ndarray:
         array = self.files.read(run.file)
         values = array.values.T if self.axis == 0 else array.values
-        return values[:, order_by_name((array.rows, array.columns)[self.axis], self.space)]
+        names = array.rows if self.axis == 0 else array.columns
+        return values[:, order_by_name(names, self.space)]
 
 
 def order_by_name(names: Names, space: Space) -> list[int]:
-    """Where each of the cohort's regions stands in a file that calls its regions `names`."""
+    """Return the position of each of the cohort's regions in a file that calls its regions `names`."""
     if names is None or list(names) == list(space.coords["region"]):
         return list(range(len(space)))
     return [names.index(name) for name in space.coords["region"]]
 
 
 def common_regions(outlines: Mapping[Run, Outline], axis: int, problems: list[str]) -> Space:
-    """The regions that most files have. Those that have others are problems."""
+    """Return the space of the regions that most files have. A file with other regions is added to `problems`."""
     count = Counter(outline.shape[axis] for outline in outlines.values()).most_common(1)[0][0]
-    labels = Counter(o.names[axis] for o in outlines.values() if o.names[axis] and o.shape[axis] == count)
+    labels = Counter(
+        outline.names[axis] for outline in outlines.values() if outline.names[axis] and outline.shape[axis] == count
+    )
     names = max(labels, key=labels.__getitem__, default=None) or tuple(map(str, range(1, count + 1)))
     for run, outline in outlines.items():
-        own = outline.names[axis] or names
+        run_names = outline.names[axis] or names
         if outline.shape[axis] != count:
             problems.append(
                 f"{run.file}: it has {outline.shape[axis]} regions, where the others have {count}. "
                 "Extract every subject with the same atlas."
             )
-        elif own != names and (set(own) != set(names) or len(set(own)) < count):
+        elif run_names != names and (set(run_names) != set(names) or len(set(run_names)) < count):
             problems.append(
-                f"{run.file}: its region names differ from the others' ({listing(set(own) ^ set(names), 4)}). "
+                f"{run.file}: its region names differ from the others' ({listing(set(run_names) ^ set(names), 4)}). "
                 "Extract every subject with the same atlas."
             )
     first_file = next(iter(outlines)).file
@@ -71,6 +76,7 @@ def common_regions(outlines: Mapping[Run, Outline], axis: int, problems: list[st
 def open_regions(
     files: RegionFiles, outlines: Mapping[Run, Outline], problems: list[str]
 ) -> tuple[RegionReader, dict[Run, Timing]]:
+    """Check that the files hold series of the same regions, and return their reader. Any `problems` are raised."""
     if not outlines:
         raise_all(problems)
     try:
@@ -114,6 +120,7 @@ class MatrixReader:
 def open_matrices(
     files: RegionFiles, outlines: Mapping[Run, Outline], problems: list[str]
 ) -> tuple[MatrixReader, dict[Run, Timing]]:
+    """Check that the files hold symmetric matrices on one scale, and return their reader. Any `problems` are raised."""
     whole = {run: outline for run, outline in outlines.items() if outline.symmetric}
     problems += [
         f"{run.file}: it is not a symmetric matrix ({outline.shape[0]} rows, {outline.shape[1]} columns). "

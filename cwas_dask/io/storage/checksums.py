@@ -12,7 +12,8 @@ from cwas_dask.keys import digest
 
 Checksums = Mapping[str, Sequence[Any]]  # by relative path, a file's size and its SHA-256
 
-MISSING, ALTERED = "is missing", "is corrupt, altered or out of place"
+MISSING = "is missing"
+ALTERED = "is corrupt, altered or out of place"
 READERS = 8
 _SEAL = "seal"
 _MOST_BYTES_FOR_QUICK = 2**30
@@ -32,18 +33,20 @@ def checksum(data: bytes) -> list[Any]:
 
 
 def sealed(record: Mapping[str, Any]) -> dict[str, Any]:
-    """A JSON record with a hash of itself."""
+    """Return a JSON record with a hash of its own contents added, which is called its seal."""
     plain = json.loads(json.dumps({name: value for name, value in record.items() if name != _SEAL}))
     return dict(plain, **{_SEAL: digest(plain)})
 
 
 def is_intact(record: Mapping[str, Any]) -> bool:
-    """Whether a record fits its seal. Those of version 0.1.0 have neither a seal nor checksums."""
-    return not {_SEAL, "checksums"} & record.keys() or record.get(_SEAL) == sealed(record)[_SEAL]
+    """Tell whether a record fits its seal. Those of version 0.1.0 have neither a seal nor checksums, and pass."""
+    if _SEAL not in record and "checksums" not in record:
+        return True
+    return bool(record.get(_SEAL) == sealed(record)[_SEAL])
 
 
 def read_json(file: Location) -> dict[str, Any]:
-    """The object in a file; an empty one if there is no such file, or it holds something else."""
+    """Read the JSON object in a file. It is empty if there is no such file, or the file holds something else."""
     try:
         record = json.loads(file.read())
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -56,17 +59,18 @@ def read_json(file: Location) -> dict[str, Any]:
 
 
 def read_sealed(file: Location) -> dict[str, Any]:
-    """As `read_json`, and empty too if the record was altered."""
+    """Read a record as `read_json` does. It is also empty if it does not fit its seal."""
     record = read_json(file)
     return record if is_intact(record) else {}
 
 
 def problem_of(file: Location) -> str:
-    """What to say of a file that did not read back."""
+    """Say whether a file that did not read back is missing or altered."""
     return ALTERED if file.exists() else MISSING
 
 
 def read_checked(folder: Location, name: str, expected: Sequence[Any] | None, mend: str) -> bytes:
+    """Read one of our files, and raise `Damage` if it is missing or lacks the `expected` checksum."""
     try:
         data = (folder / name).read()
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -81,6 +85,7 @@ def is_quick_to_read(folder: Location, size: int) -> bool:
 
 
 def size_problem(found: int | None, expected: int | None) -> str | None:
+    """Say what is wrong with a file's size, or return None. `found` is None if it is missing."""
     if found is None:
         return MISSING
     if expected is None:
@@ -91,7 +96,7 @@ def size_problem(found: int | None, expected: int | None) -> str | None:
 def find_damage(
     folder: Location, expected: Checksums, sizes: Mapping[str, int], read: Callable[[str], bool]
 ) -> dict[str, str]:
-    """What is wrong with each file, going by `sizes` and, where `read` says so, by its contents."""
+    """Say what is wrong with each damaged file, going by `sizes` and, where `read(name)` is true, by its contents."""
 
     def problem(name: str) -> str | None:
         if wrong := size_problem(sizes.get(name), expected[name][0]):

@@ -28,6 +28,7 @@ _BEATS_MISSED = 5
 
 
 def _read(file: Location) -> dict[str, Any] | None:
+    """Return the holder of a lease, or None if there is none."""
     try:
         return dict(json.loads(file.read()))
     except FileNotFoundError:
@@ -39,12 +40,13 @@ def _read(file: Location) -> dict[str, Any] | None:
 
 
 def _machine() -> list[object]:
-    """Where a process id has meaning: this host, and within it this container."""
+    """Identify this host, and this container within it, which is where a process id has meaning."""
     namespace = "/proc/self/ns/pid"
     return [socket.gethostname(), os.readlink(namespace) if os.path.exists(namespace) else ""]
 
 
 def _is_alive(file: Location, holder: dict[str, Any]) -> bool:
+    """Tell whether a lease's holder still runs: by its process if it is here, or else by waiting for its next beat."""
     pid, started = holder.get("pid"), holder.get("started")
     if holder.get("machine") == _machine() and isinstance(pid, int) and pid > 0 and isinstance(started, float):
         try:
@@ -62,29 +64,36 @@ def _is_alive(file: Location, holder: dict[str, Any]) -> bool:
 
 @contextmanager
 def lease(folder: Location) -> Iterator[Callable[[], None]]:
-    """Hold `folder`. Yields a check to call before each step that two writers must not share."""
+    """Be the only writer in `folder`. Yields a check to call before each step that two writers must not share."""
     file = folder / LEASE
     busy = InputError(f"{folder}: another run is writing here. Wait for it to end, or choose another place.")
-    own = {"id": uuid.uuid4().hex, "machine": _machine(), "pid": os.getpid(), "started": psutil.Process().create_time()}
-    if (holder := _read(file)) is not None:
+    this_run = {
+        "id": uuid.uuid4().hex,
+        "machine": _machine(),
+        "pid": os.getpid(),
+        "started": psutil.Process().create_time(),
+    }
+    holder = _read(file)
+    if holder is not None:
         if _is_alive(file, holder) or _read(file) not in (holder, None):
             raise busy
         file.remove()
     # If the answer to our write was lost, the second try finds a file, and it is our own.
-    if not file.create(json.dumps(own).encode()) and _read(file) != own:
+    if not file.create(json.dumps(this_run).encode()) and _read(file) != this_run:
         raise busy
+    stop = threading.Event()
 
     def check() -> None:
-        if (_read(file) or {}).get("id") != own["id"]:
+        if (_read(file) or {}).get("id") != this_run["id"]:
             raise busy
 
     def beat() -> None:
         while not stop.wait(BEAT_SECONDS):
             with suppress(OSError, InputError):  # the run itself reports a full disk or a lost lease
                 check()
-                file.write(json.dumps(own | {"beat": time.time()}).encode())
+                file.write(json.dumps(this_run | {"beat": time.time()}).encode())
 
-    stop, thread = threading.Event(), threading.Thread(target=beat, daemon=True)
+    thread = threading.Thread(target=beat, daemon=True)
     thread.start()
     try:
         yield check

@@ -77,7 +77,7 @@ class Location:
         return type(self)(os.path.dirname(self.url) if self.is_local else posixpath.dirname(self.url))
 
     def resolve(self, path: str) -> Self:
-        """`path` as seen from this folder."""
+        """Return where `path` leads from this folder. An absolute path or a URL stays as it is."""
         if "://" in path or os.path.isabs(path) or path.startswith("~"):
             return type(self).of(path)
         if self.is_local:
@@ -113,7 +113,7 @@ class Location:
         return self._info() is not None
 
     def is_visible(self) -> bool:
-        """As `exists`, for a file that may well be absent from storage that we can read but not list.
+        """Tell whether a file exists, even on storage that we can read but not list.
 
         Such storage refuses a request for an absent file, so as not to tell which names it holds.
         """
@@ -146,7 +146,7 @@ class Location:
         return int(self._described()["size"])
 
     def stamp(self) -> list[object]:
-        """What changes when the file does."""
+        """Return the file's path, size and version, which together change when the file does."""
         try:
             info = self._described()
         except (FileNotFoundError, NotADirectoryError):
@@ -155,7 +155,7 @@ class Location:
         return [str(self), info["size"], str(version)]
 
     def names(self) -> list[str]:
-        """The entries of this folder; none if there is no such folder, or if a web server does not list it."""
+        """List this folder. The list is empty if there is no such folder, or if a web server does not list it."""
         try:
             return sorted(self._on_disk(os.listdir)) if self.is_local else self._remotely(lambda remote: remote.names())
         except (FileNotFoundError, NotADirectoryError):
@@ -166,7 +166,7 @@ class Location:
             raise
 
     def is_listed(self) -> bool:
-        """Whether `names` tells all that is here. On the web it may not, and a bucket may refuse to."""
+        """Tell whether `names` gives all that is here. On the web it may not, and a bucket may refuse to."""
         if self.is_local or self._is_on_web:
             return self.is_local
         try:
@@ -176,9 +176,9 @@ class Location:
         return True
 
     def file_sizes(self, expected: Iterable[str] = ()) -> dict[str, int]:
-        """Every file below this folder, by its relative path.
+        """Return the size in bytes of every file below this folder, by its relative path.
 
-        On the web, and in a bucket that we may not list, it is those of the `expected` files that are there.
+        On the web, and in a bucket that we may not list, only the `expected` files are looked for.
         """
         if self.is_local:
             return self._on_disk(lambda folder: dict(_local_sizes(folder)))
@@ -192,7 +192,7 @@ class Location:
             raise
 
     def sizes_of(self, names: Iterable[str]) -> dict[str, int]:
-        """The sizes of those of these files that can be seen in this folder. Each is asked for by name."""
+        """Return the sizes of those of these files that can be seen in this folder. Each is asked for by name."""
 
         def look_up(name: str) -> tuple[str, int | None]:
             try:
@@ -204,7 +204,7 @@ class Location:
             return {name: size for name, size in pool.map(look_up, names) if size is not None}
 
     def glob(self) -> list[Self]:
-        """The files that match. The folders at the start that exist, such as the working one, are taken as spelt."""
+        """Return the files that match. Leading folders that exist, such as the working one, are taken as spelt."""
         folder = self.parent
         while glob.has_magic(folder.url) and not folder.is_folder():
             folder = folder.parent
@@ -268,7 +268,7 @@ class Location:
 
 
 def _path_in_file_url(url: str) -> str:
-    """The path in file:///data/a, file:///C:/data/a or, on Windows, file://server/share/a."""
+    """Return the path in file:///data/a, file:///C:/data/a or, on Windows, file://server/share/a."""
     path = re.sub(r"^localhost(?=/)", "", url.removeprefix("file://"))
     if os.path.sep == "\\":
         if re.match(r"/?[A-Za-z]:", path):
@@ -315,7 +315,7 @@ def _write_local(path: str, data: bytes) -> None:
 
 
 def read_input(file: Location) -> bytes:
-    """The bytes of a file that the user named."""
+    """Read a file that the user named. A failure becomes an InputError."""
     try:
         return file.read()
     except OSError as error:
@@ -323,6 +323,7 @@ def read_input(file: Location) -> bytes:
 
 
 def unreadable(file: Location, error: BaseException) -> InputError:
+    """Turn an error in reading a user's file into an InputError that gives the cause and the mend."""
     if isinstance(error, AccessRefused):
         return error
     if isinstance(error, FileNotFoundError):

@@ -12,7 +12,7 @@ _PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial$")
 
 
 def whole_name(name: str) -> str:
-    """The name that a file was going to have, if a kill stopped `Location.write`; otherwise its own."""
+    """Return the name that a half-written file of `Location.write` was going to have. Other names stay the same."""
     return _PARTIAL.sub("", name)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 
 class RangeReader(io.RawIOBase):
-    """`fetch(start, end)` gives those bytes of a file of `size` bytes, or the whole file if it knows no ranges."""
+    """A file of `size` bytes. `fetch(start, end)` gives that range, or the whole file if the server ignores ranges."""
 
     def __init__(self, fetch: Callable[[int, int], bytes], size: int) -> None:
         self._fetch = fetch
@@ -34,7 +34,8 @@ class RangeReader(io.RawIOBase):
         return self._take(self._size)
 
     def _take(self, count: int) -> bytes:
-        start, end = self._position, min(self._position + count, self._size)
+        start = self._position
+        end = min(start + count, self._size)
         if start >= end:
             return b""
         if self._whole is None:

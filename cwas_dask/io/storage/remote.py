@@ -55,7 +55,7 @@ class Remote:
         return sorted({posixpath.basename(entry) for entry in entries if entry.startswith(self._prefix)})
 
     def _find(self, with_folders: bool = False) -> dict[str, Info]:
-        """This file, or everything in this folder, by full path."""
+        """Describe this file, or everything in this folder, by full path."""
         found = self.filesystem.find(self.path, withdirs=with_folders, detail=True)
         if not isinstance(found, dict):  # adlfs answers with a list of names when the path is a file
             found = {name: self.filesystem.info(name) for name in found}
@@ -70,7 +70,7 @@ class Remote:
         }
 
     def glob(self, folder_url: str, pattern: str) -> list[str]:
-        """The URLs that match this path, which is `folder_url`, taken as spelt, followed by `pattern`."""
+        """Return the URLs that match this path, which is `folder_url`, taken as spelt, followed by `pattern`."""
         if not self.path.endswith(pattern):
             return [self.filesystem.unstrip_protocol(name) for name in self.filesystem.glob(self.path)]
         folder = self.path.removesuffix(pattern)
@@ -81,7 +81,7 @@ class Remote:
         return self.filesystem.open(self.path, "rb", block_size=read_ahead)
 
     def read(self) -> bytes:
-        """In one request. Newer s3fs would first ask for the size, to see whether to fetch the file in parts."""
+        """Read the file in one request. Newer s3fs would first ask for its size, to fetch a large one in parts."""
         filesystem = self.filesystem
         if "s3" in filesystem.protocol and "max_concurrency" in inspect.signature(filesystem._cat_file).parameters:
             return bytes(filesystem.cat_file(self.path, max_concurrency=1))
@@ -91,7 +91,7 @@ class Remote:
         return bytes(self.filesystem.cat_file(self.path, start=start, end=end))
 
     def _check_no_version(self) -> None:
-        """gcsfs takes `age#1` for version 1 of `age`, which is not the file that we mean to change."""
+        """Refuse a name such as `age#1`, which gcsfs takes for version 1 of another file, `age`."""
         if "gcs" in self.filesystem.protocol and self.filesystem.split_path(self.path)[2] is not None:
             raise NotImplementedError("it takes the end of this name for a version; choose a name without # or ?")
 
@@ -114,7 +114,10 @@ class Remote:
             self._create_unconditionally(data)
 
     def _create_unconditionally(self, data: bytes) -> None:
-        """Of writers that all saw no file, the last one wins, and the others learn it by reading the file back."""
+        """Create a file on storage that has no conditional write.
+
+        Of writers that all saw no file, the last one wins, and the others learn it by reading the file back.
+        """
         if self._exists():
             raise FileExistsError(self.path)
         self.write(data)
@@ -130,7 +133,7 @@ class Remote:
         return True
 
     def remove(self) -> None:
-        """File by file, since `rm` takes its path for a pattern."""
+        """Remove this file or folder, file by file, since fsspec's `rm` takes its path for a pattern."""
         self._check_no_version()
 
         def remove_file(name: str) -> None:
@@ -170,7 +173,7 @@ class Web(Remote):
         return info
 
     def names(self) -> list[str]:
-        """The links on a folder's page, less those that only sort it or lead out of it."""
+        """List the links on a folder's page, without those that only sort it or lead out of it."""
         return [name for name in super().names() if name not in (".", "..") and not name.startswith(("?", "#"))]
 
     def write(self, data: bytes) -> None:

@@ -20,13 +20,13 @@ class AccessRefused(PermissionError, InputError):
 
 
 def redact(text: str) -> str:
-    """Text with the user information and the query of each URL removed. Off the web, a bare `?` is part of a name."""
+    """Remove the user information and the query from each URL in a text. Off the web, a bare `?` is part of a name."""
     text = re.sub(r"(?<=://)[^/\s]*@", "", text)
     return re.sub(r"(https?://[^\s?]*|://[^\s?]*(?=\?[^\s'\"]*=))\?[^\s'\"]*", r"\1", text)
 
 
 def http_status(error: BaseException) -> int | None:
-    """The status of the answer behind an error of aiohttp, Azure, gcsfs or s3fs, if there was an answer."""
+    """Return the HTTP status behind an error of aiohttp, Azure, gcsfs or s3fs, or None if there was no answer."""
     for attribute in ("status", "status_code", "code"):
         if isinstance(status := getattr(error, attribute, None), int):
             return status
@@ -42,7 +42,7 @@ def _is_refusal(error: Exception) -> bool:
 
 
 def _final_error(error: Exception, place: str, is_last_try: bool) -> Exception | None:
-    """What to raise in place of `error`; None if another try may succeed."""
+    """Return the error to raise in place of `error`, or None if another try may succeed."""
     if isinstance(error, _FINAL):
         return type(error)(place)  # its message may be the whole URL
     cause = redact(" ".join(str(error).split()))[:300] or type(error).__name__
@@ -52,10 +52,16 @@ def _final_error(error: Exception, place: str, is_last_try: bool) -> Exception |
         )
     if isinstance(error, NotImplementedError):
         return InputError(f"{place}: this kind of storage cannot do that ({cause}).")
-    return ConnectionError(f"{place}: still failing after {len(WAITS) + 1} tries ({cause})") if is_last_try else None
+    if is_last_try:
+        return ConnectionError(f"{place}: still failing after {len(WAITS) + 1} tries ({cause})")
+    return None
 
 
 def retrying(action: Callable[[], Value], place: str, *, remote: bool) -> Value:
+    """Call `action`, and again after each of the `WAITS` while it fails in a way that may pass.
+
+    `place` names the file in messages, and must hold no credentials.
+    """
     for wait in (*WAITS, None):
         try:
             return action()

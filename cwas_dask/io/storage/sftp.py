@@ -31,7 +31,7 @@ class _Connection:
 
     @contextmanager
     def borrow(self) -> Iterator[Any]:
-        """The fsspec file system, connected again if the last connection was lost."""
+        """Lend the fsspec file system to one thread, connecting again if the last connection was lost."""
         with self._turn:
             if self._filesystem is None or self._filesystem.ftp.get_channel().closed:
                 self._connect()
@@ -55,7 +55,7 @@ _connections: dict[tuple[int, str], _Connection] = {}  # by process id, since a 
 
 
 class Sftp(Remote):
-    """Unlike an object store, it has real folders and links, and a file can be seen half written."""
+    """One path on an SSH server. Unlike an object store, it has real folders, links and half-written files."""
 
     reads_by_range = True
 
@@ -149,7 +149,7 @@ def _make_folder(client: Any, folder: str) -> None:
 
 
 def _sizes_below(client: Any, folder: str) -> Iterator[tuple[str, int]]:
-    """The path and the size of each file. Links are followed, as on a local disk."""
+    """Yield the path and the size of each file below a folder. Links are followed, as on a local disk."""
     with suppress(FileNotFoundError):
         for entry in client.listdir_attr(folder):
             path = posixpath.join(folder, entry.filename)

@@ -30,7 +30,7 @@ _watched: WeakSet[distributed.Client] = WeakSet()
 
 
 def active_client() -> distributed.Client | None:
-    """The client that Dask would use, if there is one. Its versions are checked the first time that it is found.
+    """Return the client that Dask would use, if there is one. Its versions are checked the first time it is found.
 
     A lazy result may be computed without `save`, so the check cannot wait for the start of a run.
     """
@@ -51,12 +51,19 @@ def _this_worker() -> distributed.Worker | None:
 
 
 def _give_up_without_workers(client: distributed.Client, patience: float, ended: threading.Event) -> None:
-    """Watch until `ended`; or set it, and cancel the work submitted meanwhile."""
-    earlier, any_yet, since = set(client.futures), False, None
+    """Watch the cluster until `ended` is set.
+
+    If work waits for `patience` seconds after the last worker has gone, set `ended` and cancel the work that was
+    submitted since the watch began.
+    """
+    earlier = set(client.futures)
+    any_yet = False  # whether there has been a worker
+    since = None  # when work began to wait with no worker
     with suppress(Exception):  # the scheduler has gone, which whoever waits for it will see
         while True:
             waiting = [key for key, state in dict(client.futures).items() if key not in earlier and not state.done()]
-            any_yet |= (working := bool(client.nthreads()))
+            working = bool(client.nthreads())
+            any_yet |= working
             if working or not waiting:
                 since = None
             elif since is None:
@@ -80,7 +87,8 @@ def watching(client: distributed.Client | None) -> Iterator[None]:
         yield
         return
     patience = parse_timedelta(dask.config.get("distributed.scheduler.no-workers-timeout", None) or _PATIENCE)
-    address, ended = redact(client.scheduler.address), threading.Event()
+    address = redact(client.scheduler.address)
+    ended = threading.Event()
     threading.Thread(target=_give_up_without_workers, args=(client, patience, ended), daemon=True).start()
     _watched.add(client)
     try:
@@ -98,7 +106,7 @@ def watching(client: distributed.Client | None) -> Iterator[None]:
 
 
 def wait_for_a_worker(client: distributed.Client) -> None:
-    """If the client's cluster has asked for some, as from a queue. Without one, nobody can say what workers see."""
+    """Wait for the first worker, if the cluster has asked for some, as from a queue. Only then can it be checked."""
     if getattr(client.cluster, "plan", None) and not client.nthreads():
         logger.info("Waiting for the scheduler's first worker.")
         while client.cluster.plan and not client.nthreads():
@@ -115,7 +123,7 @@ def check_versions(client: distributed.Client) -> None:
 
 
 def _check_python(pythons: Mapping[str, str]) -> None:
-    """Dask sends some functions as bytecode, which can crash any other minor version of Python."""
+    """Refuse another minor version of Python, which the functions that Dask sends as bytecode can crash."""
     here = f"{sys.version_info.major}.{sys.version_info.minor}"
     minors = {name: ".".join(version.split(".")[:2]) for name, version in pythons.items()}
     _refuse_others("Python", here, minors)
@@ -161,12 +169,12 @@ def _sees(files: Sequence[Location]) -> bool:
 
 
 def blind_workers(client: distributed.Client, files: Sequence[Location]) -> list[str]:
-    """The workers that cannot see all these files."""
+    """Return the addresses of the workers that cannot see all these files."""
     return [address for address, sees in client.run(_sees, files).items() if not sees]
 
 
 def _sees_store(store: Location, dask_worker: distributed.Worker) -> bool:
-    """Storage that does not answer says nothing of what a worker may see, so that stays a ConnectionError."""
+    """Tell whether this worker can see a store. Storage that does not answer at all is still a ConnectionError."""
     try:
         return (store / ROOT).exists()
     except ConnectionError as error:
@@ -188,14 +196,17 @@ def check_workers_see(client: distributed.Client, store: Location) -> None:
 
 
 def check_sight(store: Location) -> None:
-    """After an open has failed: is this a worker that cannot see the store? It may have joined after the checks."""
+    """After a failed open, raise a clearer error if this is a worker that cannot see the store.
+
+    A worker may have joined after the checks at the start of the run.
+    """
     worker = _this_worker()
     if worker is not None and not _sees_store(store, worker):
         raise _out_of_sight(store, [worker.address]) from None
 
 
 def seeing_client(files: Sequence[Location], otherwise: str) -> distributed.Client | None:
-    """The active client, unless a worker cannot see these files; then `otherwise` is logged."""
+    """Return the active client if all its workers can see these files. If they cannot, log `otherwise`."""
     if client := active_client():
         wait_for_a_worker(client)
         check_versions(client)

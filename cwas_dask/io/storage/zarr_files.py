@@ -30,7 +30,7 @@ UNREADABLE = (ValueError, LookupError, RuntimeError, ArithmeticError, MemoryErro
 
 @contextmanager
 def _ignoring_consolidation() -> Iterator[None]:
-    """xarray warns where consolidated metadata are absent, and Zarr where they are written."""
+    """Silence the warnings of xarray where consolidated metadata are absent, and of Zarr where they are written."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         yield
@@ -75,13 +75,13 @@ def write_attributes(attributes: dict[str, Any], folder: Location) -> None:
 
 
 def read_attributes(folder: Location) -> dict[str, Any]:
-    """A group's attributes, unchecked; none if there is no group."""
+    """Read a group's attributes without checking them. They are empty if there is no group."""
     attributes = read_json(folder / ROOT).get("attributes")
     return attributes if isinstance(attributes, dict) else {}
 
 
 def consolidated_arrays(root: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Each array's metadata, as a group's own metadata list them; none if those are not laid out as Zarr wrote them."""
+    """Return each array's metadata from its group's, or nothing if those are not laid out as Zarr wrote them."""
     consolidated = root.get("consolidated_metadata")
     arrays = consolidated.get("metadata") if isinstance(consolidated, dict) else None
     expected = {
@@ -143,7 +143,10 @@ def _load_group(folder: Location, root: dict[str, Any], declared: Collection[str
 
 
 class CheckedStore(zarr.abc.store.Store):
-    """Chunks are files in `folder`, and exist if they are in `checksums`. The `metadata` stay in memory."""
+    """A Zarr store that checks every chunk that it reads.
+
+    Chunks are files in `folder`, and exist if they are in `checksums`. The `metadata` stay in memory.
+    """
 
     supports_writes = supports_deletes = supports_listing = True
 
@@ -151,7 +154,10 @@ class CheckedStore(zarr.abc.store.Store):
         self, folder: Location, metadata: dict[str, bytes], checksums: dict[str, Any], mend: str, *, read_only: bool
     ) -> None:
         super().__init__(read_only=read_only)
-        self.folder, self.metadata, self.checksums, self.mend = folder, metadata, checksums, mend
+        self.folder = folder
+        self.metadata = metadata
+        self.checksums = checksums
+        self.mend = mend
 
     def with_read_only(self, read_only: bool = False) -> "CheckedStore":
         return CheckedStore(self.folder, self.metadata, self.checksums, self.mend, read_only=read_only)

@@ -22,31 +22,32 @@ def unit_name(subject: str, session: str) -> str:
 
 
 def split_unit(unit: str) -> tuple[str, str]:
+    """Undo `unit_name`, and return the subject and the session."""
     subject, _, session = unit.rpartition("_ses-")
     return subject, session
 
 
 def plain(subject: str) -> str:
-    """An id without its `sub-` prefix, letter case or leading zeros."""
+    """Return an id without its `sub-` prefix, letter case or leading zeros."""
     text = re.sub(r"^sub[-_]", "", fold(subject).lstrip("'"))
     number = re.fullmatch(r"0*([0-9]+)([.,]0+)?", text)
     return number[1] if number else text
 
 
 def _without_site(text: str) -> str:
-    """50954 for nyu_0050954. Short numbers are left alone: they could be row numbers."""
+    """Turn nyu_0050954 into 50954. Short numbers are left alone, since they could be row numbers."""
     number = re.fullmatch(r"[a-z][a-z0-9_-]*[_-]0*([1-9][0-9]{3,})", text)
     return number[1] if number else text
 
 
 def _without_visit(text: str) -> str:
-    """The person in HCP's hca6002236_v1_mr and 1001_01_mr, and in UK Biobank's 1000001_20227_2_0."""
+    """Keep only the person in HCP's hca6002236_v1_mr and 1001_01_mr, and in UK Biobank's 1000001_20227_2_0."""
     visit = re.fullmatch(r"(hc[ad][0-9]+)_?v[0-9](?:_?mr)?|(.+)_(?:v?[0-9]+_mr|20227_[0-9]_[0-9])", text)
     return plain(visit[1] or visit[2]) if visit else text
 
 
 def person_and_visit(subject: str) -> tuple[str, str]:
-    """The two parts of an id that names a visit, such as sub-01_ses-2 or HCA6002236_V1_MR; or else the id and ""."""
+    """Split an id that names a visit, such as sub-01_ses-2 or HCA6002236_V1_MR. Any other id gets an empty visit."""
     for pattern in (
         r"(.+?)[_/-]ses(?:sion)?[-_](.+)",
         r"((?:sub-)?hc[ad][0-9]+)_?(v[0-9])(?:_?mr)?",
@@ -59,12 +60,12 @@ def person_and_visit(subject: str) -> tuple[str, str]:
 
 
 def _separated(text: str) -> str:
-    """002_s_0295 for 002-s-0295."""
+    """Write every inner separator as an underscore, so that 002-s-0295 becomes 002_s_0295."""
     return re.sub(r"(?<=[^\W_])[\W_]+(?=[^\W_])", "_", text)
 
 
 def _as_label(text: str) -> str:
-    """In letters and digits, as BIDS demands, less what ABCD, ADNI and HCP write in only some places."""
+    """Reduce an id to letters and digits, as BIDS demands, without the parts that ABCD, ADNI and HCP may omit."""
     if re.fullmatch(r"[+-]?[0-9]*[.,]?[0-9]+", text):  # 1.5 is not 15
         return text
     label = re.sub(r"[\W_]+", "", text)
@@ -72,11 +73,12 @@ def _as_label(text: str) -> str:
 
 
 def _if_label(text: str) -> str:
-    """Only one side may lose the separators between its digits: 1_23 is not 12_3."""
+    """Apply `_as_label`, unless that would join digits. Only one of two ids may lose such separators: 1_23 ≠ 12_3."""
     return text if re.search(r"[0-9][\W_]+[0-9]", text) else _as_label(text)
 
 
-# How a subject's plain id and a cell's are compared, from the strictest way to the loosest.
+# What is done to a subject's plain id and to a cell's before they are compared, from the strictest way to the loosest.
+# `str` leaves that side as it is.
 _STEPS: list[tuple[Callable[[str], str], Callable[[str], str]]] = [
     (str, str),
     (_separated, _separated),
@@ -90,7 +92,7 @@ _STEPS: list[tuple[Callable[[str], str], Callable[[str], str]]] = [
 
 
 def match_ids(subjects: Sequence[str], cells: Sequence[str]) -> tuple[dict[str, list[int]], list[str]]:
-    """The positions in `cells` that could be each subject, and the subjects that rival another for one.
+    """Return the positions in `cells` that could be each subject, and the subjects that compete for one cell.
 
     A cell goes to the subject it is spelled most like, so `01` and `1` may be two subjects if both
     sides say so. A subject with several positions is a duplicate.
@@ -101,8 +103,10 @@ def match_ids(subjects: Sequence[str], cells: Sequence[str]) -> tuple[dict[str, 
     simplified = {name: plain(name) for name in (*subjects, *cells)}
 
     def key(name: str, change: Callable[[str], str] | None) -> str:
+        if change is None:  # the first step compares the ids exactly as they are written
+            return name
         text = simplified[name]
-        return name if change is None else text if text.isdigit() else change(text)
+        return text if text.isdigit() else change(text)
 
     for subject_change, cell_change in [(None, None), *_STEPS]:
         loose = _without_site in (subject_change, cell_change)

@@ -34,14 +34,15 @@ _COLOURS = re.compile(rf"^({_NUMBER}\s+){{3,}}|(\s+{_NUMBER}){{3,}}$")
 
 
 def data_lines(text: str) -> list[tuple[int, str]]:
-    """The lines that are neither empty nor comments, each with its number."""
+    """Return the lines that are neither empty nor comments, each with its number."""
     lines = enumerate(text.split("\n"), start=1)
     return [(number, line) for number, line in lines if line.strip(" \t,;") and not _COMMENT.match(line)]
 
 
 def read_labels(file: Location, codes: Collection[int]) -> tuple[dict[int, str], str]:
-    """A name for each of `codes`, the labels in the atlas's image; and a sentence on how they were joined."""
-    text, codes = decode(read_input(file), str(file)), set(codes) - {0}
+    """Read the names of `codes`, the labels in the atlas's image. Also return a sentence on how they were joined."""
+    text = decode(read_input(file), str(file))
+    codes = set(codes) - {0}
     lines = [line for _, line in data_lines(text)]
     numbered = _marked_up(text) or workbench_labels(lines) or _numbered(lines, codes)
     pairs = numbered or _in_order(lines, codes, file)
@@ -51,7 +52,8 @@ def read_labels(file: Location, codes: Collection[int]) -> tuple[dict[int, str],
     rows = [[str(code), name] for code, name in given.items()]
     table = Table(str(file), ["label", "name"], rows, list(range(1, len(rows) + 1)))
     labels = sorted(codes)
-    names, sentence = {}, f"{file} names no region, since the atlas has none."
+    names = {}
+    sentence = f"{file} names no region, since the atlas has none."
     if labels:
         regions = Regions(list(map(str, labels)), list(map(str, labels)), labels)
         join = join_regions(table, regions, ["name"], allow_missing=True)
@@ -66,18 +68,19 @@ def read_labels(file: Location, codes: Collection[int]) -> tuple[dict[int, str],
 
 
 def _marked_up(text: str) -> Pairs:
+    """Return the labels and names in AFNI's label table, or in FSL's or AAL's XML. Other text gives none."""
     if "<VALUE_LABEL_DTABLE" in text:  # AFNI
         found = re.findall(r'"([0-9]+)"\s+"([^"]*)"', text)
     else:  # FSL's XML, and that of AAL
         found = re.findall(r"<label\s[^>]*\bindex=[\"']([0-9]+)[\"'][^>]*>([^<]*)<", text)
         found = found or re.findall(r"<index>\s*([0-9]+)\s*</index>\s*<name>([^<]*)<", text)
     # A probabilistic atlas's index is that of a volume; its image of labels keeps 0 for the background.
-    shift = bool(re.search(r"<type>\s*Probab", text, re.IGNORECASE))
+    shift = 1 if re.search(r"<type>\s*Probab", text, re.IGNORECASE) else 0
     return [(int(code) + shift, tidy(html.unescape(name))) for code, name in found]
 
 
 def workbench_labels(lines: list[str]) -> Pairs:
-    """A line with the name, then one with the number and four of colour."""
+    """Parse Workbench's list: a line with a name, then one with its label and colour. Other text gives nothing."""
     keys = [re.fullmatch(r"\s*([0-9]+)(\s+[0-9.]+){4}\s*", line) for line in lines[1::2]]
     if len(lines) % 2 or not all(keys):
         return []
@@ -85,6 +88,7 @@ def workbench_labels(lines: list[str]) -> Pairs:
 
 
 def split_lines(lines: list[str], delimiter: str) -> Rows:
+    """Split lines into tidy cells, and pad the rows to one width."""
     if delimiter == " ":
         rows = _by_spaces(lines)
     else:
@@ -96,12 +100,17 @@ def split_lines(lines: list[str], delimiter: str) -> Rows:
 
 
 def _by_spaces(lines: list[str]) -> Rows:
-    """Names may hold spaces too: a name is then what lies between the numbers that start and end every line."""
+    """Split lines at spaces. A name may hold spaces too: it is what lies between the numbers at each end of a line."""
     rows = [[cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] for line in lines]
     body = [row for row in rows if any(map(_CODE.fullmatch, row))]
     if not body:
         return rows
-    before, after = (min(len(list(takewhile(_NOT_A_NAME.fullmatch, row[::step]))) for row in body) for step in (1, -1))
+
+    def leading_numbers(row: list[str]) -> int:
+        return len(list(takewhile(_NOT_A_NAME.fullmatch, row)))
+
+    before = min(leading_numbers(row) for row in body)
+    after = min(leading_numbers(row[::-1]) for row in body)
     middles = [row[before : len(row) - after] for row in body]
     if len(set(map(len, middles))) == 1:
         joined = any(all("_" in cell for cell in column) for column in zip(*middles, strict=True))
@@ -113,37 +122,48 @@ def _by_spaces(lines: list[str]) -> Rows:
 
 
 def _name_column(header: list[str], rows: Rows, code: int) -> int | None:
-    """By its title; else the column of words that best tells the rows apart, and the nearest to the numbers."""
+    """Return the position of the column of names, or None. `code` is that of the column of labels.
 
-    def merit(at: int) -> tuple[int, int, int]:
-        return -title_rank(header[at], NAME_TITLES), len({row[at] for row in rows}), -abs(at - code)
+    The title decides first, then how well a column tells the rows apart, and then how near it is to the labels.
+    """
 
-    def holds_names(at: int) -> bool:
-        words = any(not _NOT_A_NAME.fullmatch(row[at]) for row in rows) or not title_rank(header[at], NAME_TITLES)
-        return words and merit(at)[1] >= min(2, len(rows)) and not OTHER_TITLE.fullmatch(title_key(header[at]))
+    def distinct_cells(column: int) -> int:
+        return len({row[column] for row in rows})
 
-    return max((at for at in range(len(header)) if at != code and holds_names(at)), key=merit, default=None)
+    def merit(column: int) -> tuple[int, int, int]:
+        return -title_rank(header[column], NAME_TITLES), distinct_cells(column), -abs(column - code)
+
+    def holds_names(column: int) -> bool:
+        if OTHER_TITLE.fullmatch(title_key(header[column])) or distinct_cells(column) < min(2, len(rows)):
+            return False
+        has_words = any(not _NOT_A_NAME.fullmatch(row[column]) for row in rows)
+        return has_words or title_rank(header[column], NAME_TITLES) == 0
+
+    candidates = [column for column in range(len(header)) if column != code and holds_names(column)]
+    return max(candidates, key=merit, default=None)
 
 
 def _numbered(lines: list[str], codes: set[int]) -> Pairs:
-    """From the delimiter and the column of numbers that name most of the atlas's labels."""
+    """Parse a table of labels and names, with the delimiter and the column of numbers that name the most `codes`."""
     options = []
     for delimiter in "\t;,| ":
         table = split_lines(lines, delimiter)
-        for at in range(len(table[0]) if table else 0):
-            rows = [row for row in table if _CODE.fullmatch(row[at])]
+        width = len(table[0]) if table else 0
+        for column in range(width):
+            rows = [row for row in table if _CODE.fullmatch(row[column])]
             if not rows or len(rows) < (len(lines) - 1) / 2:
                 continue
             start = table.index(rows[0])
-            if start == 0 and rows[0][at] == "0" and not rows[0][0]:  # pandas's header for a list
+            if start == 0 and rows[0][column] == "0" and not rows[0][0]:  # pandas's header for a list
                 continue
             header = table[start - 1] if start else [""] * len(rows[0])
-            numbers = [int(row[at].partition(".")[0]) for row in rows]
-            named, titled = len(codes.intersection(numbers)), not title_rank(header[at], CODE_TITLES)
+            numbers = [int(row[column].partition(".")[0]) for row in rows]
+            named = len(codes.intersection(numbers))
+            titled = title_rank(header[column], CODE_TITLES) == 0
             fits = named == len(codes) and len(set(numbers)) == len(numbers)
-            plausible = titled or fits or (at == 0 and named and len(rows) >= len(table) - start - 2)
-            name = _name_column(header, rows, at)
-            if plausible and name is not None and not OTHER_TITLE.fullmatch(title_key(header[at])):
+            plausible = titled or fits or (column == 0 and named and len(rows) >= len(table) - start - 2)
+            name = _name_column(header, rows, column)
+            if plausible and name is not None and not OTHER_TITLE.fullmatch(title_key(header[column])):
                 names = [_COLOURS.sub("", row[name]) for row in rows]
                 # A table's own row numbers fit by chance; they yield to a column whose title says that it is the key.
                 merit = titled and named > len(codes) / 2, named, titled
@@ -152,9 +172,10 @@ def _numbered(lines: list[str], codes: set[int]) -> Pairs:
 
 
 def _in_order(lines: list[str], codes: set[int], file: Location) -> Pairs:
-    """Names without numbers, as CONN and nilearn list them: one for each of the labels, or for each up to the last."""
+    """Parse names without numbers, as CONN and nilearn list them: one per label, or one per number up to the last."""
     names = [_COLOURS.sub("", tidy(line)).strip('"') for line in lines]
-    for delimiter in "\t;," if lines else "":
+    delimiters = "\t;," if lines else ""
+    for delimiter in delimiters:
         table = split_lines(lines, delimiter)
         titled = any(title_rank(title, NAME_TITLES) < len(NAME_TITLES) for title in table[0])
         header, rows = (table[0], table[1:]) if titled else ([""] * len(table[0]), table)
@@ -162,8 +183,8 @@ def _in_order(lines: list[str], codes: set[int], file: Location) -> Pairs:
             all(cell and _NOT_A_NAME.fullmatch(cell) for cell in column) for column in zip(*rows, strict=True)
         )
         if len(header) > 1 and (titled or numeric):
-            at = _name_column(header, rows, -1)
-            names = [] if at is None else [row[at] for row in rows]
+            name_column = _name_column(header, rows, -1)
+            names = [] if name_column is None else [row[name_column] for row in rows]
             break
     for heading in ("|".join(NAME_TITLES) + "|0", BACKGROUND_NAME.pattern):
         if names and len(names) != len(codes) and re.fullmatch(heading, names[0], re.IGNORECASE):

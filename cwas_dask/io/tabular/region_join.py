@@ -48,7 +48,7 @@ class Regions:
 
     @classmethod
     def of(cls, space: Space, listed: Sequence[str] = ()) -> "Regions":
-        """The nodes of a cohort or a result of regions, which may be only some of those `listed` at ingest."""
+        """Take the regions of a cohort's or a result's space, which may be only some of those `listed` at ingest."""
         used = space.coords["region"].tolist()
         return cls(list(listed) or used, used, numbered_in_files=space.geometry.get("numbered_in_files", False))
 
@@ -71,13 +71,13 @@ def title_key(title: str) -> str:
 
 
 def title_rank(title: str, patterns: Sequence[str]) -> int:
-    """The first of the patterns that the title fits, or their number if it fits none."""
+    """Return the position of the first pattern that the title fits, or `len(patterns)` if it fits none."""
     fitting = (rank for rank, pattern in enumerate(patterns) if re.fullmatch(pattern, title_key(title)))
     return next(fitting, len(patterns))
 
 
 def is_key_title(title: str) -> bool:
-    """Whether the title says that its column identifies regions."""
+    """Tell whether the title says that its column identifies regions."""
     return title_rank(title, _KEY_TITLES) < len(_KEY_TITLES)
 
 
@@ -100,7 +100,7 @@ def join_regions(table: Table, regions: Regions, values: Collection[str] = (), a
 
 
 def with_join(provenance: Mapping[str, Any], *sentences: str) -> dict[str, Any]:
-    """A run's provenance, with these sentences added to what it says of how tables were joined to the regions."""
+    """Return a run's provenance with these sentences added to its account of how tables were joined to regions."""
     said = [provenance.get("regions_joined_by", ""), *sentences]
     if not any(said):
         return dict(provenance)
@@ -108,7 +108,7 @@ def with_join(provenance: Mapping[str, Any], *sentences: str) -> dict[str, Any]:
 
 
 def _loosely(name: str) -> str:
-    """Without the punctuation that R and MATLAB rewrite, or the prefix that XCP-D drops from Schaefer's names."""
+    """Strip a name of the punctuation that R and MATLAB rewrite, and of Schaefer's prefix, which XCP-D drops."""
     return re.sub(r"^x?[0-9]+networks", "", re.sub(r"[\W_]+", "", fold(name)))
 
 
@@ -118,12 +118,12 @@ def _number_in_name(name: str) -> int | None:
 
 
 def _counts(numbers: Sequence[int]) -> bool:
-    """Whether these are 0, 1, 2, ... or 1, 2, 3, ..."""
+    """Tell whether these are 0, 1, 2, ... or 1, 2, 3, ..."""
     return list(numbers) in (list(range(len(numbers))), list(range(1, len(numbers) + 1)))
 
 
 def _places_of_used(regions: Regions, table: Table) -> list[int]:
-    """Where each of the regions used stands among those listed. Regions of one name keep their order."""
+    """Return the position of each region used among those listed. Regions of one name keep their order."""
     places: dict[str, list[int]] = {}
     for place, name in enumerate(regions.listed):
         places.setdefault(name, []).append(place)
@@ -136,8 +136,15 @@ def _places_of_used(regions: Regions, table: Table) -> list[int]:
 
 
 class _Joiner:
+    """The rules of `join_regions`, for one table and one list of regions.
+
+    A "place" is a position in `regions.listed`, and `needed` has the places of the regions used.
+    """
+
     def __init__(self, table: Table, regions: Regions, values: Collection[str], allow_missing: bool) -> None:
-        self.table, self.regions, self.allow_missing = table, regions, allow_missing
+        self.table = table
+        self.regions = regions
+        self.allow_missing = allow_missing
         self.needed = _places_of_used(regions, table)
         titles = [title for title in table.header if title not in values]
         titles = [title for title in titles if not OTHER_TITLE.fullmatch(title_key(title))]
@@ -162,7 +169,7 @@ class _Joiner:
         return self._in_order()
 
     def _background_row(self, values: Collection[str]) -> int | None:
-        """The row for label 0, or else the first row, if it is named as the background or holds nothing."""
+        """Return the row of label 0, or else the first row, if it is named as the background or holds nothing."""
         zeros = [numbers.index(0) for title, numbers in self.numbers.items() if is_key_title(title) and 0 in numbers]
         for row in zeros or range(min(len(self.table.rows), 1)):
             names = [cells[row] for title, cells in self.columns.items() if is_key_title(title) and cells[row]]
@@ -177,15 +184,16 @@ class _Joiner:
         return None
 
     def _look_up(self, keys: Sequence[object], cells: Sequence[object]) -> list[int | None]:
-        """The row of each key that stands in exactly one."""
-        counts, rows = Counter(cells), {cell: row for row, cell in enumerate(cells)}
+        """Return the row whose cell is each key, or None for a key that is in no row or in several."""
+        counts = Counter(cells)
+        rows = {cell: row for row, cell in enumerate(cells)}
         return [rows[key] if counts[key] == 1 else None for key in keys]
 
     def _covers(self, rows: Sequence[int | None]) -> bool:
         return all(rows[place] is not None for place in self.needed)
 
     def _best(self, matches: dict[str, list[int | None]]) -> str:
-        """Of columns that all fit, the one whose title is likeliest. Equals that disagree are refused."""
+        """Choose, among columns that all fit, the one whose title is likeliest. Equals that disagree are refused."""
         first, *others = matches
         for other in others:
             same_rank = title_rank(first, _KEY_TITLES) == title_rank(other, _KEY_TITLES)
@@ -197,6 +205,7 @@ class _Joiner:
         return first
 
     def _by_name(self) -> _Match | None:
+        """Match a column to the regions' names, first as they are spelt and then ever more loosely."""
         spellings: tuple[Callable[[str], str], ...] = (str, fold, _loosely)
         for spell in spellings:
             names = list(map(spell, self.regions.listed))
@@ -215,6 +224,7 @@ class _Joiner:
         return None
 
     def _by_label(self, labels: Sequence[int]) -> _Match | None:
+        """Match a column of numbers to the atlas's labels, allowing for a table that counts them from 0."""
         matches: dict[str, list[int | None]] = {}
         from_zero: dict[str, list[int | None]] = {}
         for title, numbers in self.numbers.items():
@@ -229,7 +239,8 @@ class _Joiner:
             return _Match(from_zero[title], f"by the atlas's labels, which are its column {title!r} plus 1", doubt)
         if not matches:
             return None
-        title, doubt = self._best(matches), ""
+        title = self._best(matches)
+        doubt = ""
         if self._lacks_background(title, labels):
             doubt = (
                 f"its column {title!r} is taken for the atlas's labels, though its 0 is not named as the background. "
@@ -240,12 +251,12 @@ class _Joiner:
         return _Match(matches[title], f"by the atlas's labels in its column {title!r}", doubt)
 
     def _lacks_background(self, title: str, labels: Sequence[int]) -> bool:
-        """Whether the column counts from 0 and gives 0 to a region, where the atlas does not."""
+        """Tell whether the column counts from 0 and gives 0 to a region, where the atlas does not."""
         numbers = self.numbers[title]
         return 0 not in labels and set(numbers) == set(range(len(numbers))) and numbers.index(0) != self.background
 
     def _rows_by_name(self) -> list[int | None]:
-        """The rows of the regions whose names are words, by the column that has most of them."""
+        """Return the row of each region whose name is a word, from the column that has most of those names."""
         names = [fold(name) if whole_number(name) is None else None for name in self.regions.listed]
         found = [self._look_up(names, list(map(fold, cells))) for cells in self.columns.values()]
         return min(found, key=lambda rows: rows.count(None), default=[None] * len(names))
@@ -262,7 +273,7 @@ class _Joiner:
         return [row for row in range(len(self.table.rows)) if row != self.background]
 
     def _numbering(self, rows: Sequence[int]) -> dict[str, list[int]]:
-        """The columns that give each of these rows a number of its own."""
+        """Return the columns that give each of these rows a different number, with those numbers."""
         found = {}
         for title, numbers in self.numbers.items():
             given = [number for row in rows if (number := numbers[row]) is not None]
@@ -274,14 +285,14 @@ class _Joiner:
         return "" if self.background is None else ", without its row for the background"
 
     def _unsorted_column(self, rows: Sequence[int]) -> str | None:
-        """The column that numbers the regions, if the rows are not in its order."""
+        """Return the title of the column that numbers the regions, if the rows are not in its order."""
         titled = {title: numbers for title, numbers in self._numbering(rows).items() if is_key_title(title)}
         if any(numbers == sorted(numbers) for numbers in titled.values()):
             return None
         return next(iter(titled), None)
 
     def _by_position(self, positions: list[int]) -> _Match:
-        """For regions that are only counted, by us or by a header."""
+        """Match regions that have no names, and are only counted by us or by a header."""
         rows = self._foreground()
         if len(rows) != len(positions):
             return self._by_position_with_other_rows(positions)
@@ -312,6 +323,7 @@ class _Joiner:
         return _Match(matches[title], rule, doubt)
 
     def _by_position_with_other_rows(self, positions: list[int]) -> _Match:
+        """Match regions that are only counted to a table that has more or fewer rows than there are regions."""
         for title, numbers in self.numbers.items():
             rows = self._look_up(positions, numbers)
             if not self._covers(rows):
@@ -340,13 +352,14 @@ class _Joiner:
         return rows if self.background is None else f"a row for the background and {rows}"
 
     def _spread(self, rows: Sequence[int]) -> list[int | None]:
-        """From a row for each region used to one, or None, for each region listed."""
+        """Turn a row for each region used into a row, or None, for each region listed."""
         by_place = dict(zip(self.needed, rows, strict=True))
         return [by_place.get(place) for place in range(len(self.regions.listed))]
 
     def _in_order(self) -> _Match:
-        """For regions whose names or labels no column has in full."""
-        listed, rows = self.regions.listed, self._foreground()
+        """Match by the order of the rows, when no column has all the regions' names or labels."""
+        listed = self.regions.listed
+        rows = self._foreground()
         ordered: list[int | None] | None = None
         if len(rows) == len(listed):
             ordered = [*rows]

@@ -25,7 +25,7 @@ _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 def read_groups(
     source: Pathlike | pd.DataFrame, regions: Regions, column: str | None = None, option: str | None = None
 ) -> tuple[list[str], str]:
-    """The group of each region used, empty for none; and a sentence on how the table was joined to them.
+    """Read the group of each region used, which is empty for none, and a sentence on how the table was joined.
 
     `option` is the one with which the user can name the `column`, if there is one.
     """
@@ -37,9 +37,11 @@ def read_groups(
     else:
         chosen = _titled_groups(table, option) if has_header else None
     if chosen is not None:
-        cells, origin = table.cells(chosen), f"the groups in its column {chosen!r}"
+        cells = table.cells(chosen)
+        origin = f"the groups in its column {chosen!r}"
     elif in_names := _networks_in_names(table):
-        cells, origin = in_names, "the networks that its parcels' names contain"
+        cells = in_names
+        origin = "the networks that its parcels' names contain"
     elif has_header:
         mend = f"Name the one that holds the groups with {option}" if option else "Rename the one that holds the groups"
         raise InputError(
@@ -48,14 +50,15 @@ def read_groups(
         )
     else:
         chosen = _untitled_groups(table)
-        cells, origin = table.cells(chosen), "the groups, which have no header"
+        cells = table.cells(chosen)
+        origin = "the groups, which have no header"
     join = join_regions(table, regions, [] if chosen is None else [chosen])
     groups = _spelled_alike([cells[row] for row in join.rows if row is not None], table)
     return groups, f"{join.sentence.removesuffix('.')}, for {origin}."
 
 
 def read_places(source: Pathlike | pd.DataFrame, regions: Regions) -> tuple[np.ndarray, str]:
-    """The coordinates in mm (region used, 3); and a sentence on how the table was joined to the regions."""
+    """Read the coordinates in mm (region used, 3), and a sentence on how the table was joined to the regions."""
     table, has_header = _read(source, [*"xyzRAS", "Centroid (MNI)"])
     columns = _titled_axes(table) if has_header else _untitled_axes(table)
     if len(columns) == 1:
@@ -82,7 +85,7 @@ def read_places(source: Pathlike | pd.DataFrame, regions: Regions) -> tuple[np.n
 
 
 def _read(source: Pathlike | pd.DataFrame, titles: Sequence[str]) -> tuple[Table, bool]:
-    """The table, and whether it has a header. Without one, the first column is `label` and the others are numbered."""
+    """Read a table, and say whether it has a header. Without one, its columns are `label`, `column 2`, and so on."""
     if not isinstance(source, pd.DataFrame):
         file = Location.of(source)
         data = read_input(file)
@@ -94,9 +97,10 @@ def _read(source: Pathlike | pd.DataFrame, titles: Sequence[str]) -> tuple[Table
 
 
 def _rows_without_header(text: str, titles: Sequence[str]) -> list[tuple[int, list[str]]]:
-    """Each line's number and cells, if the first line is like the others; else nothing."""
+    """Return each line's number and cells if the first line is data like the others, and nothing if it is a header."""
     numbered = data_lines(text)
-    numbers, lines = [number for number, _ in numbered], [line for _, line in numbered]
+    numbers = [number for number, _ in numbered]
+    lines = [line for _, line in numbered]
     if len(lines) < 2:
         return []
     if pairs := workbench_labels(lines):
@@ -121,11 +125,14 @@ def _rows_without_header(text: str, titles: Sequence[str]) -> list[tuple[int, li
     else:
         repeated = any(column[0] in column[1:] for column in columns) and not wanted & words
         is_data = repeated or any(_SCHAEFER_NAME.fullmatch(cell) for cell in rows[0])
-    return list(zip(numbers, map(list, zip(*columns, strict=True)), strict=True)) if is_data else []
+    if not is_data:
+        return []
+    rows = [list(row) for row in zip(*columns, strict=True)]  # without the empty columns
+    return list(zip(numbers, rows, strict=True))
 
 
 def _number(cell: str) -> float:
-    """NaN if it is none. No coordinate reaches 1,000 mm, so a comma is a decimal mark."""
+    """Parse a number, or return NaN. No coordinate reaches 1,000 mm, so a comma is a decimal mark."""
     cell = fold(cell).replace(",", ".").replace("−", "-")
     return float(cell) if re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", cell) else np.nan
 
@@ -140,6 +147,7 @@ def _repeats(cells: Sequence[str]) -> bool:
 
 
 def _titled_groups(table: Table, option: str | None) -> str | None:
+    """Find the column of groups by its title. If several could be it and they disagree, warn or refuse."""
     usual = [title for title in map(table.find, _GROUP_TITLES) if title]
     similar = [title for title in table.header if re.search("network|community", title, re.IGNORECASE)]
     # A column in which no value repeats names the regions, as `parcel` often does.
@@ -160,6 +168,7 @@ def _titled_groups(table: Table, option: str | None) -> str | None:
 
 
 def _untitled_groups(table: Table) -> str:
+    """Find the column of groups in a table with no header: the only column, or the only one whose values repeat."""
     repeating = [title for title in table.header if _repeats(table.cells(title))]
     if len(table.header) == 1 or (len(repeating) == 1 and len(table.header) <= 3):
         return (repeating or table.header)[0]
@@ -170,7 +179,7 @@ def _untitled_groups(table: Table) -> str:
 
 
 def _networks_in_names(table: Table) -> list[str]:
-    """Schaefer's tables have no column of networks: 7Networks_LH_Vis_1 is in Vis. Rows of other names are in none."""
+    """Take each row's network from its Schaefer name: 7Networks_LH_Vis_1 is in Vis. Rows of other names are in none."""
     found = []
     for title in table.header:
         matches = [_SCHAEFER_NAME.fullmatch(cell) for cell in table.cells(title)]
@@ -182,7 +191,8 @@ def _networks_in_names(table: Table) -> list[str]:
 def _spelled_alike(cells: list[str], table: Table) -> list[str]:
     """Groups that differ only in case, spacing or a full stop, or as 1 and 1.0 do, get the first of their spellings."""
     spellings: dict[int | str, str] = {}
-    groups, changed = [], {}
+    groups = []
+    changed = {}
     for cell in cells:
         if fold(cell) in _NO_GROUP:
             groups.append("")
@@ -200,7 +210,7 @@ def _spelled_alike(cells: list[str], table: Table) -> list[str]:
 
 
 def _titled_axes(table: Table) -> list[str]:
-    """Three columns, or one that holds three numbers, as Gordon's `Centroid (MNI)` does."""
+    """Find the coordinates by their titles: three columns, or one with three numbers, as Gordon's `Centroid (MNI)`."""
     axes = []
     for axis in "xyz":
         exact = table.find(axis, f"{axis}.mni", f"{axis}_mni", f"mni_{axis}")
@@ -222,6 +232,7 @@ def _titled_axes(table: Table) -> list[str]:
 
 
 def _untitled_axes(table: Table) -> list[str]:
+    """Find the coordinates in a table with no header: three columns of numbers, after any column of labels."""
     numeric = [title for title in table.header if _are_numbers(table.cells(title))]
     if len(numeric) == 4 and numeric[0] == table.header[0]:
         labels = [whole_number(cell) for cell in table.cells(numeric[0])]
@@ -237,7 +248,7 @@ def _untitled_axes(table: Table) -> list[str]:
 
 
 def _split_point(cell: str) -> list[str]:
-    """From "-11.2 -52.4 36.5" or "(-11.2, -52.4, 36.5)"."""
+    """Split a point such as "-11.2 -52.4 36.5" or "(-11.2, -52.4, 36.5)" into its coordinates."""
     cell = cell.strip("()[] ")
     parts = re.split(r"[,;]?\s+|;", cell)
     return parts if len(parts) == 3 else cell.split(",")

@@ -27,13 +27,13 @@ def is_spss(head: bytes) -> bool:
 
 
 def is_spss_or_stata(head: bytes, file: Location) -> bool:
-    """By a file's first bytes. Before Stata 13, they are only a version and a byte order."""
+    """Recognise SPSS and Stata by a file's first bytes. Before Stata 13, those are only a version and a byte order."""
     old_stata = file.name.lower().endswith(".dta") and head[1:3] in (b"\x01\x01", b"\x02\x01")
     return is_spss(head) or head.startswith(b"<stata_dta>") or old_stata
 
 
 def read_spss_or_stata(data: bytes, file: Location) -> LabelledFrame:
-    """Values that the file declares missing, Stata's .a to .z among them, become NaN."""
+    """Decode an SPSS or Stata file. Values that it declares missing, Stata's .a to .z among them, become NaN."""
     import pyreadstat
 
     with tempfile.TemporaryDirectory() as folder:  # the file may be remote, and the library reads from disk
@@ -43,7 +43,8 @@ def read_spss_or_stata(data: bytes, file: Location) -> LabelledFrame:
             frame, about = pyreadstat.read_sav(str(copy)) if is_spss(data) else pyreadstat.read_dta(str(copy))
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, OverflowError) as error:
             raise unreadable(file, error) from None
-    values, levelled = pd.DataFrame(frame).copy(), []
+    values = pd.DataFrame(frame).copy()
+    levelled = []
     for name, labels in about.variable_value_labels.items():
         column = values[name]
         if _holds_levels(column, labels, about.variable_measure.get(name, "unknown")):
@@ -58,7 +59,7 @@ def read_spss_or_stata(data: bytes, file: Location) -> LabelledFrame:
 
 
 def _holds_levels(column: pd.Series, labels: dict, measure: str) -> bool:
-    """Whether the labels name a column's levels, rather than some points of a scale."""
+    """Tell whether the labels name a column's levels, rather than some points of a scale."""
     answers = [value for value in column.dropna().unique() if not _NO_ANSWER.search(labels.get(value, ""))]
     labelled = sum(value in labels for value in answers)
     if not labelled or (measure == "ordinal" and len(answers) > 2):

@@ -12,12 +12,12 @@ from cwas_dask.io.tabular.tables import read_table
 
 
 def read_subject_matrix(source: Pathlike | pd.DataFrame) -> tuple[str, list[str], np.ndarray]:
-    """The source's name, the ids in natural order, and the symmetric matrix in that order."""
+    """Return the source's name, the ids in natural order, and the matrix (subject, subject) in that order."""
     mend = "Give a square table with the subjects' ids as its header, and optionally as its first column."
     if isinstance(source, np.ndarray):
         raise InputError(f"An array does not say which subject is which. {mend}")
     table = read_table(source)
-    labelled = len(table.header) - len(table.rows)
+    labelled = len(table.header) - len(table.rows)  # 1 if the first column holds ids, and 0 if not
     ids = table.header[labelled:]
     if labelled not in (0, 1) or len(set(ids)) < len(ids):
         raise InputError(
@@ -33,12 +33,13 @@ def read_subject_matrix(source: Pathlike | pd.DataFrame) -> tuple[str, list[str]
         ) from None
     if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.T, 1e-4, 1e-6 * np.abs(matrix).max()):
         raise InputError(f"{table.name}: the matrix is not finite and symmetric. Fill in both triangles.")
-    order = sorted(range(len(ids)), key=lambda at: natural(ids[at]))
-    return table.name, [ids[at] for at in order], ((matrix + matrix.T) / 2)[np.ix_(order, order)]
+    order = sorted(range(len(ids)), key=lambda row: natural(ids[row]))
+    symmetric = (matrix + matrix.T) / 2
+    return table.name, [ids[row] for row in order], symmetric[np.ix_(order, order)]
 
 
 def read_precision(source: Pathlike | pd.DataFrame, subjects: Sequence[str]) -> np.ndarray:
-    """The inverse of a covariance among these subjects."""
+    """Read a covariance Σ, and return Σ⁻¹ (subject, subject) of its rows and columns for these subjects."""
     name, ids, matrix = read_subject_matrix(source)
     found, rivals = match_ids(subjects, ids)
     unclear = rivals or [subject for subject in subjects if len(found.get(subject, ())) != 1]

@@ -47,6 +47,7 @@ def read_tables(sources: TableSource | Sequence[TableSource], expected: Iterable
 
 
 def _files(place: Location) -> list[Location]:
+    """Return the files that a path means: itself, the matches of a glob, or the tables of a BIDS dataset."""
     if place.url.startswith(("http://", "https://")):  # a web server lists nothing, and ? starts a query
         return [place]
     if glob.has_magic(place.url) and not place.exists():
@@ -67,7 +68,7 @@ def _files(place: Location) -> list[Location]:
 
 
 def _stacked(sessions: Sequence[tuple[str, Table]]) -> Table:
-    """One table from each subject's own, with the id that is in the file's name."""
+    """Stack each subject's table of sessions into one, with the ids from the files' names as its first column."""
     names = dict.fromkeys(name for _, table in sessions for name in table.header if name)
     header = [ID_COLUMNS[0], *(name for name in names if name != ID_COLUMNS[0])]
     rows: list[list[str]] = []

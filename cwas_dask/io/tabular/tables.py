@@ -49,6 +49,8 @@ class LineOf(int):
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """A header and rows of text. `name` and `lines`, each row's line in its file, are for messages."""
+
     name: str
     header: list[str]
     rows: list[list[str]]
@@ -66,6 +68,7 @@ class Table:
 
     @cached_property
     def _columns_by_key(self) -> list[dict[str, list[str]]]:
+        """The columns by their names, in each of the three spellings that `find` tries."""
         found: list[dict[str, list[str]]] = [defaultdict(list) for _ in range(3)]
         for column in filter(None, self.header):
             for key, columns in zip((tidy, fold, _letters), found, strict=True):
@@ -73,7 +76,7 @@ class Table:
         return found
 
     def find(self, *names: str) -> str | None:
-        """The column with the first of these names; failing an exact match, case and spacing are ignored."""
+        """Return the column with the first of these names. Failing an exact match, case and spacing are ignored."""
         for name in names:
             for key, columns in zip((tidy, fold, _letters), self._columns_by_key, strict=True):
                 matches = columns.get(key(name), [])
@@ -84,6 +87,7 @@ class Table:
         return None
 
     def require(self, name: str) -> str:
+        """Find a column as `find` does, but raise an error with a suggestion if there is none."""
         column = self.find(name)
         if column is None:
             mend = suggestion(name, [column for column in self.header if column])
@@ -91,7 +95,10 @@ class Table:
         return column
 
     def usable(self, names: Iterable[str]) -> list[str]:
-        """The columns with these names, less any that would be an error to use. It is for those nobody asked for."""
+        """Return the columns with these names, leaving out any that would be an error to use.
+
+        This suits optional columns, which the user did not ask for.
+        """
         found = []
         for name in names:
             with suppress(InputError):
@@ -111,10 +118,12 @@ class Table:
         """Read these columns of a large table in one pass. Its `lines` are known from then on."""
         if self.wide:
             wanted = set(columns)
-            self.wide.load([0, *(at for at, name in enumerate(self.header) if name in wanted)])
+            positions = [position for position, name in enumerate(self.header) if name in wanted]
+            self.wide.load([0, *positions])
 
 
 def _letters(name: str) -> str:
+    """Strip a name of case, spaces and underscores."""
     return re.sub(r"[\s_]+", "", fold(name))
 
 
@@ -147,14 +156,20 @@ def read_table(
 
 
 def _from_head(file: Location, expected: set[str]) -> Table | None:
-    """A large table by its first lines. None leaves the file, and whatever is wrong with it, to the usual reader."""
+    """Open a large text table by reading its first lines only.
+
+    None leaves the file, and whatever is wrong with it, to the usual reader.
+    """
     with suppress(OSError, TypeError, InputError):  # a web server may give no size
         if file.size() < LARGE or file.name.lower().endswith((".sav", ".zsav", ".dta")):
             return None
-        lines, size, quotes = [], 0, 0
+        lines = []
+        size = 0
+        quotes = 0
         for line in lines_of(file):
-            lines.append(cleaned(line, lambda _: None))
-            size, quotes = size + len(line), quotes + line.count('"')
+            lines.append(cleaned(line, lambda _: None))  # any warning is given when the columns are read
+            size += len(line)
+            quotes += line.count('"')
             enough = len(lines) > 250 or (size > _HEAD and len(lines) > 12)
             if enough and (quotes % 2 == 0 or size > 2 * _HEAD):
                 break
@@ -168,6 +183,7 @@ def _from_head(file: Location, expected: set[str]) -> Table | None:
 
 
 def _cell(value: object) -> str:
+    """Write a value as tidy text, which is empty if it is missing."""
     if value is None or value is pd.NA or value is pd.NaT or value != value:
         return ""
     return tidy(str(int(value) if isinstance(value, float) and value.is_integer() else value))
@@ -199,6 +215,7 @@ def _sheets(data: bytes, file: Location) -> list[Rows]:
 
 
 def _filled(rows: Iterable[tuple[int, Sequence[object]]]) -> Rows:
+    """Turn the rows' values into text, and drop the empty rows."""
     tidied = ((line, [_cell(value) for value in cells]) for line, cells in rows)
     return [(line, cells) for line, cells in tidied if any(cells)]
 
@@ -233,6 +250,7 @@ def _split(text: str, name: str) -> tuple[Rows, str]:
 
 
 def _named_header(rows: Rows, names: set[str]) -> int | None:
+    """Return the position of the row that has the most of the expected `names`, or None if no row has any."""
     # A title fills the first cell alone. A header may leave it empty, above the index that pandas or R wrote.
     hits = [
         len(names.intersection(map(_letters, cells)) - {""}) if any(cells[1:]) else 0
@@ -242,6 +260,7 @@ def _named_header(rows: Rows, names: set[str]) -> int | None:
 
 
 def _from_rows(rows: Rows, name: str, expected: set[str], delimiter: str) -> Table:
+    """Find the header below any title rows, and make a table of the rows that follow it."""
     start = _named_header(rows, expected)
     if start is None:
         filled = [sum(map(bool, cells)) for _, cells in rows[:_HEADER_WITHIN]]

@@ -18,7 +18,7 @@ _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte)
 
 
 def encoding_of(data: bytes) -> str:
-    """By the mark or the pattern of a file's first bytes."""
+    """Recognise a file's encoding by its byte-order mark, or by the pattern of zeros in its first bytes."""
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
     head = data[:2000]
     if encoding == "utf-8" and head.count(0) > len(head) / 4:
@@ -27,7 +27,7 @@ def encoding_of(data: bytes) -> str:
 
 
 def decode(data: bytes, name: str) -> str:
-    """Unicode by its mark or its pattern of bytes; bytes that are not UTF-8 are in the Western Windows code page."""
+    """Decode a text file. Bytes that are not Unicode are read in the Western Windows code page, with a warning."""
     encoding = encoding_of(data)
     try:
         text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict").rstrip("\0")
@@ -39,7 +39,7 @@ def decode(data: bytes, name: str) -> str:
 
 
 def cleaned(text: str, doubt: Callable[[str], object]) -> str:
-    """Decoded text, without escaped bytes and invisible characters."""
+    """Remove escaped bytes and invisible characters from decoded text. `doubt` is called with any warning."""
     # Byte by byte, so that a level is one level in rows pasted from both kinds of file.
     if not text.isascii() and (western := text.translate(_WESTERN)) != text:
         doubt("it is not Unicode, so it is read as Windows-1252. If names look wrong, save it as UTF-8.")
@@ -48,15 +48,15 @@ def cleaned(text: str, doubt: Callable[[str], object]) -> str:
 
 
 def tidy(cell: str) -> str:
-    """A cell without stray spaces, in one Unicode form."""
+    """Return a cell without stray spaces, in one Unicode form."""
     return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip()
 
 
 def is_blank(cell: str) -> bool:
-    """Whether a cell holds nothing, or one of the usual ways to say so."""
+    """Tell whether a cell holds nothing, or one of the usual ways to say so."""
     return cell.lower() in ("", "n/a", "na", "nan", "<na>", "#n/a", "null", ".")
 
 
 def fold(name: str) -> str:
-    """The form in which two spellings of a name are compared."""
+    """Return the form in which two spellings of a name are compared, without case or repeated spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

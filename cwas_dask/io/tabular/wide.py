@@ -11,17 +11,19 @@ from cwas_dask.io.storage.location import Location, unreadable
 from cwas_dask.io.tabular.text import cleaned, encoding_of, tidy
 
 _CELLS_AT_ONCE = 2**18
-_BETWEEN = "\0"  # no text holds it
+_BETWEEN = "\0"  # separates the cells of a held column, since no text contains it
 
 
 def lines_of(file: Location) -> Iterator[str]:
-    """The lines as they are decoded, before `cleaned`."""
+    """Yield a file's decoded lines, to which `cleaned` has not yet been applied."""
     try:
         with file.open(2**24) as data:
             encoding = encoding_of(data.read(2000))
             data.seek(0)
-            for line in io.TextIOWrapper(data, encoding, "surrogateescape" if encoding == "utf-8" else "strict"):
-                if _BETWEEN in (line := line.rstrip("\0\n")):
+            errors = "surrogateescape" if encoding == "utf-8" else "strict"
+            for line in io.TextIOWrapper(data, encoding, errors):
+                line = line.rstrip("\0\n")
+                if _BETWEEN in line:
                     raise UnicodeError
                 yield line
     except UnicodeError:
@@ -32,7 +34,10 @@ def lines_of(file: Location) -> Iterator[str]:
 
 @dataclass(eq=False)
 class WideFile:
-    """Each `load` reads the file once. A column is then held as a few long strings, at about a byte a character."""
+    """The columns of a large text table.
+
+    Each `load` reads the file once. A column is then held as a few long strings, at about a byte a character.
+    """
 
     file: Location
     delimiter: str
@@ -53,7 +58,8 @@ class WideFile:
         stamp = self.file.stamp()
         if stamp != (self._stamp or stamp):
             raise InputError(f"{self.file}: it changed after its design was made. Make the design again.")
-        pick, columns = itemgetter(*wanted, 0), {position: list[str]() for position in wanted}
+        pick = itemgetter(*wanted, 0)  # the spare 0 makes it give a tuple even for one column
+        columns: dict[int, list[str]] = {position: [] for position in wanted}
         lines: list[int] = []
         batch: list[tuple[str, ...]] = []
 
@@ -69,11 +75,15 @@ class WideFile:
                 keep()
         keep()
         self._held |= columns
-        self.lines[:], self._stamp = lines, stamp
+        self.lines[:] = lines  # in place, since the `Table` shares this list
+        self._stamp = stamp
 
     def _rows(self, last: int) -> Iterator[tuple[int, list[str]]]:
-        """Each row's line, and its cells as far as position `last` at least."""
-        width, delimiter, doubts, number = len(self.header), self.delimiter, set[str](), 0
+        """Yield each row's line number, and its cells at least as far as position `last`."""
+        width = len(self.header)
+        delimiter = self.delimiter
+        doubts: set[str] = set()
+        number = 0
 
         def read() -> Iterator[str]:
             nonlocal number
@@ -83,6 +93,7 @@ class WideFile:
 
         source = read()
         for line in source:
+            # Only a line with quotes, too many cells or the look of a repeated header needs the slow, full parser.
             if '"' in line or line.count(delimiter) >= width or line.lstrip().startswith(self.header[0] or delimiter):
                 cells = self._parsed(line, source, number)
                 if not any(cell.strip() for cell in cells) or (
@@ -100,7 +111,7 @@ class WideFile:
         warn_once((self.file, doubt) for doubt in doubts if not self._stamp)
 
     def _parsed(self, line: str, following: Iterator[str], number: int) -> list[str]:
-        """A row, which goes on through the `following` lines while a quote is open."""
+        """Parse a row, which goes on through the `following` lines while a quote is open."""
 
         def record() -> Iterator[str]:
             yield line.rstrip(" ") + "\n"
