@@ -20,9 +20,9 @@ from .correction.correct import correct as correct
 from .design.design import Design as Design
 from .errors import CwasWarning as CwasWarning
 from .errors import InputError as InputError
-from .meta_analysis.meta import dice as dice
 from .meta_analysis.meta import meta as meta
-from .meta_analysis.meta import split_half as split_half
+from .meta_analysis.overlap import dice as dice
+from .meta_analysis.overlap import split_half as split_half
 from .methods.linkwise.bwas.link_tables import fc_clusters as fc_clusters
 from .methods.linkwise.bwas.link_tables import links as links
 from .node_analysis.components import components as components
