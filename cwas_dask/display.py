@@ -7,33 +7,39 @@ from typing import Any
 
 
 def facts_text(facts: Mapping[str, str]) -> str:
+    """A line for each fact, with the headings in a column."""
     return "\n".join(f"{heading + ':':12}{text}" for heading, text in facts.items())
 
 
 def facts_html(title: str, facts: Mapping[str, str], below: str = "") -> str:
+    """A table of the facts under a title, with any preformatted text `below` it."""
     cell = 'style="text-align: left; vertical-align: top; white-space: pre-wrap"'
     rows = (
         f"<tr><th {cell}>{html.escape(name)}</th><td {cell}>{html.escape(text)}</td></tr>"
         for name, text in facts.items()
     )
     body = f"<b>{html.escape(title)}</b><table>{''.join(rows)}</table>"
-    body += f'<pre style="white-space: pre-wrap">{html.escape(below)}</pre>' * bool(below)
+    if below:
+        body += f'<pre style="white-space: pre-wrap">{html.escape(below)}</pre>'
     # The classes keep MathJax from reading dollar signs in users' names.
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 def head_datasets(heading: Callable[[Any], str | None]) -> None:
-    """In IPython, show each xarray Dataset that has a `heading` by that, with xarray's own view folded below it.
+    """In IPython, show an xarray Dataset as the HTML that `heading` gives for it, with xarray's view folded below.
 
-    A result is a plain Dataset, so it cannot have a `_repr_html_` of its own.
+    A result is a plain Dataset, so it cannot have a `_repr_html_` of its own. A Dataset for which `heading` gives None
+    is shown as usual.
     """
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    get_ipython = getattr(sys.modules.get("IPython"), "get_ipython", None)
+    shell = get_ipython() if get_ipython else None
     if shell is None:
         return
 
     def page(dataset: Any) -> str | None:
         usual: str | None = earlier(dataset) if earlier else dataset._repr_html_()
-        if (head := heading(dataset)) is None:
+        head = heading(dataset)
+        if head is None:
             return usual
         return f"{head}<details><summary>The xarray Dataset</summary>{usual}</details>"
 

@@ -36,7 +36,10 @@ _collected: ContextVar[tuple[list[str], ...]] = ContextVar("collected", default=
 
 
 def warn(message: str, shareable: str | None = None) -> None:
-    """`shareable` stands in for a message that quotes a subject's values, in results and reports."""
+    """Give a `CwasWarning`, and pass its text to every `collecting_warnings` that is open.
+
+    If the message quotes a subject's values, give a `shareable` one too. Results and reports keep that instead.
+    """
     for messages in _collected.get():
         messages.append(for_caller(shareable or message))
     warnings.warn(for_caller(message), CwasWarning, stacklevel=3)
@@ -44,6 +47,7 @@ def warn(message: str, shareable: str | None = None) -> None:
 
 @contextmanager
 def collecting_warnings() -> Iterator[list[str]]:
+    """Yield a list that receives the text of each warning that `warn` gives meanwhile."""
     messages: list[str] = []
     token = _collected.set((*_collected.get(), messages))
     try:
@@ -60,6 +64,7 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, such as "1 node" or "2,000 nodes"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -74,17 +79,20 @@ def suggestion(name: str, known: Collection[str]) -> str:
 
 
 def check_choice(option: str, value: str, known: Collection[str]) -> None:
+    """Refuse a value that is not among `known`, and suggest the nearest."""
     if value not in known:
         raise InputError(f"{value!r} is not a known {option}. {suggestion(str(value), known)}")
 
 
 def check_limit(option: str, value: object) -> None:
+    """Refuse a number above the option's limit in `cwas_dask.limits`, if it has one."""
     if option in MOST and isinstance(value, numbers.Real) and value > MOST[option]:  # type: ignore[operator]
         shown = f"{value:,}" if value < 10**40 else "too large"
         raise InputError(f"{flag(option)} is {shown}, and the limit is {MOST[option]:,}. Give a smaller number.")
 
 
 def check_count(option: str, value: object, least: int) -> int:
+    """Return the value as an int. Refuse it unless it is a whole number from `least` up to the option's limit."""
     check_limit(option, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{flag(option)} is {value!r}. Give a whole number of at least {least}.")
@@ -92,6 +100,7 @@ def check_count(option: str, value: object, least: int) -> int:
 
 
 def check_positive(option: str, value: float | None) -> None:
+    """Refuse a value unless it is None, or a number above zero and within the option's limit."""
     if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < float("inf")):
         raise InputError(f"{flag(option)} is {value!r}. Give a number above zero, or leave it out.")
     check_limit(option, value)
@@ -114,4 +123,7 @@ def warn_once(doubts: Iterable[tuple[object, str]]) -> None:
     for file, doubt in doubts:
         files[doubt].append(file)
     for doubt, (first, *others) in files.items():
-        warn(f"{first}{' and ' + counted(len(others), 'other') if others else ''}: {doubt}")
+        if others:
+            warn(f"{first} and {counted(len(others), 'other')}: {doubt}")
+        else:
+            warn(f"{first}: {doubt}")

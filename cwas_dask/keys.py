@@ -12,10 +12,11 @@ def digest(*parts: object) -> str:
 
 
 def _encode(value: object) -> object:
+    """What stands for a NumPy value in the JSON that is hashed."""
     if isinstance(value, np.generic):
         return value.item()
     if not isinstance(value, np.ndarray):
         raise TypeError(f"cannot hash a {type(value).__name__}")
-    if value.dtype.kind in "OUT":
+    if value.dtype.kind in "OUT":  # objects and strings, whose bytes may be pointers
         return value.tolist()
     return [value.dtype.str, value.shape, hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()]

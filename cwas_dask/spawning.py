@@ -17,6 +17,7 @@ _method = "spawn"
 
 
 def start_method() -> str:
+    """How `multiprocessing` should start a worker: "spawn", or "forkserver" after `import_ahead`."""
     return _method
 
 

@@ -1,4 +1,4 @@
-"""Options as fields of dataclasses, from which both a function's keywords and a command's flags are made."""
+"""Options as fields of dataclasses, which are filled from a function's keywords or from a command's flags."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
@@ -16,7 +16,7 @@ class Flag:
     metavar: str
     help: str | None = None
     type: Any = None  # str or list[str], for an option whose type in Python is not a plain one
-    convert: Callable[[Any], Any] | None = None
+    convert: Callable[[Any], Any] | None = None  # turns the flag's value into the option's
 
 
 @dataclass(frozen=True)
@@ -28,20 +28,20 @@ class Switch:
 
 
 def keywords(group: Callable[..., Any]) -> Iterator[Parameter]:
-    """The parameters of a class or function, with any that is itself a dataclass spread into its own."""
-    for each in signature(group).parameters.values():
-        if dataclasses.is_dataclass(each.annotation):
-            yield from keywords(each.annotation)  # type: ignore[arg-type]
+    """The parameters of a class or function. One whose type is a dataclass is replaced by that class's fields."""
+    for parameter in signature(group).parameters.values():
+        if dataclasses.is_dataclass(parameter.annotation):
+            yield from keywords(parameter.annotation)  # type: ignore[arg-type]
         else:
-            yield each.replace(kind=Parameter.KEYWORD_ONLY)
+            yield parameter.replace(kind=Parameter.KEYWORD_ONLY)
 
 
 def gather(group: Callable[..., Group], values: Mapping[str, Any]) -> Group:
-    """Call `group` with those of `values` that are among its `keywords`."""
-    return group(
-        **{
-            name: gather(each.annotation, values) if nested else values[name]
-            for name, each in signature(group).parameters.items()
-            if (nested := dataclasses.is_dataclass(each.annotation)) or name in values
-        }
-    )
+    """Call `group` with those of `values` that are among its `keywords`, and build its dataclasses from them too."""
+    arguments: dict[str, Any] = {}
+    for name, parameter in signature(group).parameters.items():
+        if dataclasses.is_dataclass(parameter.annotation):
+            arguments[name] = gather(parameter.annotation, values)  # type: ignore[arg-type]
+        elif name in values:
+            arguments[name] = values[name]
+    return group(**arguments)

@@ -10,9 +10,14 @@ from cwas_dask.spelling import flag
 Parameters = Mapping[str, Mapping[str, float | None]]  # name to its parameters and their defaults
 Numbers = str | float | Sequence[float]
 
+_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^(]*\))")
+_NUMBER = re.compile(r"\s*-?([0-9]+\.?[0-9]*|\.[0-9]+)(e-?[0-9]{1,2})?\s*")
+
 
 @dataclass(frozen=True)
 class Spec:
+    """A kernel or an operator: its name, and the values of its parameters."""
+
     name: str
     values: tuple[tuple[str, float], ...] = ()
 
@@ -25,21 +30,26 @@ class Spec:
 
 
 def parse_specs(option: str, texts: str | Sequence[str], known: Parameters) -> tuple[Spec, ...]:
-    """One spec or several, as a list or separated by commas."""
-    parts = re.split(r",(?![^(]*\))", texts if isinstance(texts, str) else ",".join(map(str, texts)))
-    return tuple(dict.fromkeys(_parse(option, part.strip(), known) for part in parts))
+    """Read one spec or several, given as a list or separated by commas. A repeated one counts once."""
+    joined = texts if isinstance(texts, str) else ",".join(map(str, texts))
+    specs = [_parse(option, text.strip(), known) for text in _COMMA_OUTSIDE_BRACKETS.split(joined)]
+    return tuple(dict.fromkeys(specs))
 
 
 def _parse(option: str, text: str, known: Parameters) -> Spec:
+    """Read a text such as ``gaussian``, ``polynomial(3)`` or ``polynomial(degree=3)``."""
     name, _, arguments = text.removesuffix(")").partition("(")
     name = re.sub("[ _]", "-", name.strip().lower()).replace("normalized", "normalised")
     check_choice(option, name, known)
     values = dict(known[name])
+    parameters = list(values)
     for position, argument in enumerate(filter(str.strip, arguments.split(","))):
         parameter, _, number = argument.rpartition("=")
-        parameter = parameter.strip() or [*values, ""][min(position, len(values))]
-        if parameter not in values or not re.fullmatch(r"\s*-?([0-9]+\.?[0-9]*|\.[0-9]+)(e-?[0-9]{1,2})?\s*", number):
-            form = ", ".join(f"{each}=NUMBER" for each in values)
+        parameter = parameter.strip()
+        if not parameter and position < len(parameters):
+            parameter = parameters[position]
+        if parameter not in parameters or not _NUMBER.fullmatch(number):
+            form = ", ".join(f"{known_parameter}=NUMBER" for known_parameter in parameters)
             raise InputError(f"The {option} {text!r} cannot be read. Write {name}({form}).")
         if parameter != "offset" and float(number) <= 0:
             raise InputError(f"In the {option} {text!r}, {parameter} must be above zero.")
@@ -48,8 +58,14 @@ def _parse(option: str, text: str, known: Parameters) -> Spec:
 
 
 def parse_numbers(option: str, given: Numbers, allowed: Callable[[float], bool], mend: str) -> tuple[float, ...]:
-    """The distinct numbers, ascending, in a list or separated by commas."""
-    items = given.split(",") if isinstance(given, str) else given if isinstance(given, Iterable) else [given]
+    """Read one number or several, given as a list or separated by commas. Return the distinct ones, ascending."""
+    items: Iterable[str | float]
+    if isinstance(given, str):
+        items = given.split(",")
+    elif isinstance(given, Iterable):
+        items = given
+    else:
+        items = [given]
     try:
         numbers = tuple(sorted({float(item) for item in items}))
     except (ValueError, TypeError):

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import cwas_dask as cw
-from cwas_dask.cli import shared_options as o
+from cwas_dask.cli import shared_options as shared
 from cwas_dask.errors import InputError
 from cwas_dask.io.storage.retry import redact
 
@@ -17,6 +17,7 @@ Filters = Annotated[list[str] | None, Option("--filter", metavar="KEY=VALUE", he
 
 
 def _parse_filters(pairs: list[str]) -> dict[str, str]:
+    """Turn KEY=VALUE words into a dictionary. The values of a repeated key are joined by commas."""
     filters: dict[str, str] = {}
     for pair in pairs:
         key, _, value = pair.partition("=")
@@ -54,9 +55,9 @@ def ingest(
         int | None, Option(metavar="16|32", help="Per value; by default 16 if 32 would pass 30 GB.")
     ] = None,
     append: Annotated[bool, Option("--append", help="Add subjects to an existing store.")] = False,
-    overwrite: o.Overwrite = False,
-    workers: o.Workers = None,
-    remote: o.ClusterOptions = o.LOCAL,
+    overwrite: shared.Overwrite = False,
+    workers: shared.Workers = None,
+    remote: shared.ClusterOptions = shared.LOCAL,
 ) -> None:
     """Read scans into a cohort store."""
     options: dict[str, Any] = locals() | {"filters": _parse_filters(filters or [])}
@@ -76,36 +77,42 @@ def info(
     from cwas_dask.io.storage.location import Location
     from cwas_dask.output.whole import describe_result, is_result
 
-    if is_result(place := Location.of(store)):
+    place = Location.of(store)
+    if is_result(place):
         print(facts_text(describe_result(place, verify)))
         return
     opened = cw.open_cohort(store)._store
-    size, contents = check_whole(opened, verify)
-    checked = "the contents of every file" if contents else "presence and sizes only. Add --verify to check the series"
+    size, contents_checked = check_whole(opened, verify)
+    if contents_checked:
+        checked = "the contents of every file"
+    else:
+        checked = "presence and sizes only. Add --verify to check the series"
     print(facts_text(describe(opened, size) | {"Checked": checked}))
 
 
 @dataclass(frozen=True)
-class _TableOrDesign(o.OptionalDesign):
+class _TableOrDesign(shared.OptionalDesign):
+    """The design of `cwas qc`, whose table is of use even when nothing is tested."""
+
     phenotypes: Annotated[
         list[str] | None, Option(metavar="TABLE", help="A row per subject, for motion, site and --test; repeatable.")
     ] = None
 
 
 def qc(
-    store: o.Store,
-    out: o.Out,
+    store: shared.Store,
+    out: shared.Out,
     design: _TableOrDesign,
     motion: Annotated[str | None, Option(metavar="COLUMN", help="The table's mean framewise displacement.")] = None,
     site: Annotated[str | None, Option(metavar="COLUMN", help="The table's sites.")] = None,
     coordinates: Annotated[str | None, Option(metavar="TABLE", help="The regions' x, y and z in mm.")] = None,
-    overwrite: o.Overwrite = False,
-    workers: o.Workers = None,
-    remote: o.ClusterOptions = o.LOCAL,
+    overwrite: shared.Overwrite = False,
+    workers: shared.Workers = None,
+    remote: shared.ClusterOptions = shared.LOCAL,
 ) -> None:
     """Measure data quality, and how it goes with motion, site and phenotypes."""
     if any(design.phenotypes or ()) and not design.test and not design.covariates:
-        design = replace(design, covariates="1")
+        design = replace(design, covariates="1")  # a design needs a term, so a table alone gets the intercept
     options: dict[str, Any] = {"motion": motion, "site": site, "coordinates": coordinates, "workers": workers}
     with remote.connected(workers):
         table = cw.qc(cw.open_cohort(store), design.design(), out=out, overwrite=overwrite, **options)

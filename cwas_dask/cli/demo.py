@@ -21,11 +21,15 @@ _MARKER = ".cwas-demo"
 
 
 def _announce(*words: object) -> None:
+    """Print the command that a user would type for the next step."""
     print(f"\n$ cwas {shlex.join(map(str, words))}", flush=True)
 
 
 def _simulate(data: Path) -> "Simulation":
-    """The simulation is seeded, so an earlier demo's files serve again, and only those that are missing are added."""
+    """Simulate the study into the folder `data`.
+
+    The simulation is seeded, so an earlier demo's files serve again, and only those that are missing are added.
+    """
     with tempfile.TemporaryDirectory(prefix=".cwas-simulating-", dir=data.parent) as scratch:
         files = cw.simulate_cohort(scratch, subjects=60)
         places = {file: data / file.relative_to(scratch) for file in Path(scratch).rglob("*") if file.is_file()}
@@ -50,7 +54,9 @@ def demo(
     from cwas_dask.io.storage.location import Location
     from cwas_dask.results.significant_nodes import significant_nodes
 
-    data, store, results = out / "data", out / "cohort.zarr", out / "results"
+    data = out / "data"
+    store = out / "cohort.zarr"
+    results = out / "results"
     Location.of(out).check_writable("Choose another folder with --out.")
     made = [path for path in (data, store, Path(f"{store}.cache"), results) if path.exists()]
     if made and not (out / _MARKER).exists():
@@ -71,6 +77,7 @@ def demo(
     planted = nib.load(files.truth).get_fdata()[result.i, result.j, result.k] > 0
     found = significant_nodes(result)
     print(f"\nPlanted: two blobs, {planted.sum()} voxels in all, more strongly connected in patients (simulated).")
-    inside, outside = (f"{found[part].sum():,} of {part.sum():,}" for part in (planted, ~planted))
+    inside = f"{found[planted].sum():,} of {planted.sum():,}"
+    outside = f"{found[~planted].sum():,} of {(~planted).sum():,}"
     print(f"Found:   {inside} planted voxels, and {outside} others.")
     print(f"Open {results / 'report.html'} to see them.")

@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from inspect import Signature
+from inspect import Parameter, Signature
 from itertools import pairwise
 from typing import Annotated, Any
 
@@ -20,6 +20,7 @@ from cwas_dask.arguments.options import gather, keywords
 from cwas_dask.cli import cohort_commands as cohorts
 from cwas_dask.cli import demo
 from cwas_dask.cli import tool_commands as tools
+from cwas_dask.cli.help_pages import GroupedProgram
 from cwas_dask.cli.method_commands import method_command
 from cwas_dask.cli.words import Command, MethodCommand
 from cwas_dask.errors import CwasWarning, InputError, check_limit
@@ -27,6 +28,9 @@ from cwas_dask.io.storage.retry import redact
 from cwas_dask.spawning import YOUNG_OBJECTS, import_ahead
 from cwas_dask.spelling import on_command_line
 from cwas_dask.version import __version__
+
+_NUMBER = re.compile(r"[0-9]+\.?[0-9]*(e\+?[0-9]+)?")
+_TOWER_OF_POWERS = re.compile(r"(?<![\w.])[2-9]\d*(\s*(\*\*|\^)\s*[2-9]\d*){3}")  # such as 9**9**9**9
 
 
 def _show_version(asked: bool) -> None:
@@ -42,27 +46,41 @@ def _cwas(
 
 
 def _spread(command: Callable[..., None]) -> Callable[..., None]:
-    """With each parameter whose type is a dataclass spread into that class's options, since Typer has no groups."""
+    """Wrap a command for Typer, which knows no groups of options.
+
+    A parameter whose type is a dataclass is replaced by that class's fields, and is put together again for the call.
+    """
 
     def spread(**options: Any) -> None:
         gather(command, options)
 
-    flat = sorted(keywords(command), key=lambda each: each.default is not each.empty)  # the required ones first
-    vars(spread)["__signature__"] = Signature(flat)
-    spread.__annotations__ = {each.name: each.annotation for each in flat}
-    spread.__name__, spread.__doc__ = command.__name__, command.__doc__
+    required_first = sorted(keywords(command), key=lambda parameter: parameter.default is not Parameter.empty)
+    vars(spread)["__signature__"] = Signature(required_first)
+    spread.__annotations__ = {parameter.name: parameter.annotation for parameter in required_first}
+    spread.__name__ = command.__name__
+    spread.__doc__ = command.__doc__
     return spread
+
+
+def _only_listed() -> None:
+    """Stands for a method's command in the list of commands."""
 
 
 def program(wanted: Collection[str]) -> typer.Typer:
     """The commands. Methods that are not `wanted` are only listed, since importing them takes seconds."""
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app = typer.Typer(
+        cls=GroupedProgram,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
     app.callback()(_cwas)
     for command in (demo.demo, cohorts.ingest, cohorts.info, cohorts.qc, tools.plan):
         app.command(cls=Command)(_spread(command))
     for name in catalogue.methods():
         register = app.command(name, cls=MethodCommand, help=catalogue.about(name))
-        register(_spread(method_command(name)) if name in wanted else lambda: None)
+        register(_spread(method_command(name)) if name in wanted else _only_listed)
     for other in (tools.power, tools.parcellate, tools.follow_up, tools.meta, tools.report):
         app.command(cls=Command)(_spread(other))
     return app
@@ -70,15 +88,16 @@ def program(wanted: Collection[str]) -> typer.Typer:
 
 def _check_limits(arguments: Sequence[str]) -> None:
     """Refuse a number past its limit before anything slow is imported."""
-    for flag, value in pairwise(part for word in arguments for part in word.split("=", 1)):
-        if flag.startswith("--") and re.fullmatch(r"[0-9]+\.?[0-9]*(e\+?[0-9]+)?", value):
+    words = [part for argument in arguments for part in argument.split("=", 1)]
+    for flag, value in pairwise(words):
+        if flag.startswith("--") and _NUMBER.fullmatch(value):
             check_limit(flag[2:].replace("-", "_"), int(value[:100]) if value.isdigit() else float(value))
-        if flag == "--covariates" and re.search(r"(?<![\w.])[2-9]\d*(\s*(\*\*|\^)\s*[2-9]\d*){3}", value):
+        if flag == "--covariates" and _TOWER_OF_POWERS.search(value):
             raise InputError(f"The covariates {value!r} hold a number that is too large. Give a smaller one.")
 
 
 class _ToStderr(logging.Handler):
-    """To `sys.stderr` as it is at the time, since a progress bar replaces it to keep messages above itself."""
+    """Looks up `sys.stderr` for every record, since a progress bar replaces it to keep messages above the bar."""
 
     def emit(self, record: logging.LogRecord) -> None:
         with suppress(OSError):  # a closed pipe must not end the run
@@ -86,20 +105,25 @@ class _ToStderr(logging.Handler):
 
 
 def _collect_less() -> None:
-    """The libraries' million objects live to the end. Python would walk them during imports, and again at exit."""
+    """Run the garbage collector less often.
+
+    The libraries make a million objects that live to the end. Python would scan them during imports, and again at exit.
+    """
     gc.set_threshold(YOUNG_OBJECTS)
     atexit.register(gc.freeze)
 
 
 @contextmanager
 def _messages() -> Iterator[None]:
-    logger, handler = logging.getLogger("cwas_dask"), _ToStderr()
+    """While this lasts, print the package's log, and each warning once, to standard error."""
+    logger = logging.getLogger("cwas_dask")
+    handler = _ToStderr()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
 
     shown = set()
 
-    def show(message: Warning | str, *_: Any) -> None:
+    def show(message: Warning | str, *where_raised: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
             print(f"Warning: {message}", file=sys.stderr)
@@ -113,21 +137,30 @@ def _messages() -> Iterator[None]:
             logger.removeHandler(handler)
 
 
+def _will_start_workers(words: Sequence[str]) -> bool:
+    """Whether these words ask for an analysis on a local cluster."""
+    given = {word.partition("=")[0] for word in words}
+    if "--scheduler" in given or "--help" in given:
+        return False
+    return "demo" in given or ("--phenotypes" in given and words[0] != "qc")
+
+
 @on_command_line()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 on success, 2 on bad input, 1 when the system fails us and 130 on an interrupt."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that are not Unicode
     words = sys.argv[1:] if arguments is None else arguments
-    given = {word.partition("=")[0] for word in sys.argv[1:]} if arguments is None else set()
-    if given & {"demo", "--phenotypes"} and not given & {"--scheduler", "--help"} and sys.argv[1] != "qc":
-        import_ahead()
-    if arguments is None:
+    if arguments is None:  # the process is the command's own, so it may be tuned
+        if _will_start_workers(words):
+            import_ahead()
         _collect_less()
+    command_name = [word for word in words if not word.startswith("-")][:1]
     try:
         _check_limits(words)
         with _messages():
-            program([word for word in words if not word.startswith("-")][:1])(list(words), prog_name="cwas")
+            app = program(command_name)
+            app(list(words), prog_name="cwas")
     except InputError as error:
         print(f"Error: {redact(str(error))}", file=sys.stderr)
         sys.exit(2)

@@ -9,9 +9,10 @@ from typer import Context, Option
 
 from cwas_dask import catalogue
 from cwas_dask.arguments.options import Flag, Switch, gather, keywords
-from cwas_dask.cli import shared_options as o
+from cwas_dask.cli import shared_options as shared
 from cwas_dask.cli.words import OVERRIDDEN
 from cwas_dask.errors import InputError, check_choice, listing, warn
+from cwas_dask.spelling import flag
 
 _PRIMARY = Option(
     metavar="mass|cluster|tfce|peak|fdr|network",
@@ -21,7 +22,7 @@ _PRIMARY = Option(
 
 @dataclass(frozen=True)
 class Correction:
-    """For a method whose p-values do not come corrected."""
+    """The options of a method whose p-values do not come corrected."""
 
     primary: Annotated[str | None, _PRIMARY] = None
     cluster_p: Annotated[float | None, Option(metavar="P", help="Forms clusters.  [default: 0.001]")] = None
@@ -33,43 +34,42 @@ class Correction:
 
 @dataclass(frozen=True)
 class Labels:
-    """For a method that takes no atlas itself."""
+    """The options that name the findings, for a method that takes no atlas itself."""
 
     atlas: Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Labels the clusters.")] = None
     atlas_labels: Annotated[str | None, Option(metavar="FILE", help="The atlas's numbers and names.")] = None
 
 
 def flags(group: Callable[..., Any]) -> Iterator[Parameter]:
-    """Typer's parameters for the options of a declaration."""
-    for each in keywords(group):
-        for mark in each.annotation.__metadata__:
+    """Typer's parameters for the options of a declaration, whose annotations hold a `Flag`, a `Switch` or both."""
+    for option in keywords(group):
+        for mark in option.annotation.__metadata__:
+            annotation: Any
             if isinstance(mark, Switch):
-                switch = Annotated[bool, Option(_spelled(mark.name), help=mark.help)]
-                yield each.replace(name=mark.name, annotation=switch, default=False)
+                annotation = Annotated[bool, Option(flag(mark.name), help=mark.help)]
+                yield option.replace(name=mark.name, annotation=annotation, default=False)
             elif mark.type is None:
-                yield each.replace(
-                    annotation=Annotated[each.annotation.__origin__, Option(metavar=mark.metavar, help=mark.help)]
-                )
+                annotation = Annotated[option.annotation.__origin__, Option(metavar=mark.metavar, help=mark.help)]
+                yield option.replace(annotation=annotation)
             else:
-                annotation: Any = Annotated[mark.type | None, Option(metavar=mark.metavar, help=mark.help)]
-                yield each.replace(annotation=annotation, default=each.empty if each.default is each.empty else None)
-
-
-def _spelled(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
+                # The default in Python may not be of the flag's type, so None stands for it.
+                annotation = Annotated[mark.type | None, Option(metavar=mark.metavar, help=mark.help)]
+                default = Parameter.empty if option.default is Parameter.empty else None
+                yield option.replace(annotation=annotation, default=default)
 
 
 def from_flags(group: Callable[..., Any], given: dict[str, Any]) -> Any:
-    """A declaration, with each of its options that is among the `given` flags."""
+    """Make an instance of a declaration from the flags that were `given`. Its other options keep their defaults."""
     values = {}
-    for each in keywords(group):
-        for mark in each.annotation.__metadata__:
-            if isinstance(mark, Flag) and (value := given.get(each.name)) not in (None, []):
-                values[each.name] = mark.convert(value) if mark.convert else value
+    for option in keywords(group):
+        value = given.get(option.name)
+        for mark in option.annotation.__metadata__:
+            if isinstance(mark, Flag) and value not in (None, []):
+                values[option.name] = mark.convert(value) if mark.convert else value
             elif isinstance(mark, Switch) and given.get(mark.name):
-                if each.name in values:
-                    warn(f"{_spelled(each.name)} is not used, since {_spelled(mark.name)} is given. Give one of them.")
-                values[each.name] = False
+                if option.name in values:
+                    warn(f"{flag(option.name)} is not used, since {flag(mark.name)} is given. Give one of them.")
+                values[option.name] = False
     return gather(group, values)
 
 
@@ -78,42 +78,49 @@ def not_passed_on(name: str, other: str, given: dict[str, Any]) -> list[str]:
     check_choice("method", other, catalogue.methods("nodewise"))
     if other == name:
         return [f"--also {other} repeats the same analysis in a second folder. Leave it out."]
-    known = {flag.name for flag in flags(catalogue.declaration(other))}
+    known = {option.name for option in flags(catalogue.declaration(other))}
     lacking = [
-        flag.name
-        for flag in flags(catalogue.declaration(name))
-        if flag.name not in known and given.get(flag.name) not in (None, [], flag.default)
+        option.name
+        for option in flags(catalogue.declaration(name))
+        if option.name not in known and given.get(option.name) not in (None, [], option.default)
     ]
     if "max_permutations" in lacking:
         raise InputError(f"{other} has no --max-permutations. Run it apart, or leave that option out.")
     if not lacking:
         return []
-    return [f"--also {other} runs without {listing(map(_spelled, lacking), 99)}, which that method does not have."]
+    return [f"--also {other} runs without {listing(map(flag, lacking), 99)}, which that method does not have."]
 
 
 def method_command(name: str) -> Callable[..., None]:
+    """The command of the method `name`. Its signature, from which Typer makes the flags, depends on the method."""
     from cwas_dask.io.storage.location import Location
     from cwas_dask.results.attributes import with_warnings
     from cwas_dask.run import run
     from cwas_dask.study.network_choice import NetworkChoice
 
-    kind = catalogue.declaration(name)
-    own, designs = list(flags(kind)), o.DesignOptions if kind.needs_design else o.OptionalDesign
-    labelled = "atlas" not in [each.name for each in own]
-    own += [] if kind.report.corrected else flags(NetworkChoice)
+    declaration = catalogue.declaration(name)
+    method_flags = list(flags(declaration))
+    design_options = shared.DesignOptions if declaration.needs_design else shared.OptionalDesign
+    needs_correction = not declaration.report.corrected
+    has_atlas = any(option.name == "atlas" for option in method_flags)
 
     def command(context: Context, **given: Any) -> None:
-        correction, output = gather(Correction, given), gather(o.OutputOptions, given)
-        labels = vars(gather(Labels, given)) if labelled else {}
-        design, methods = gather(designs, given).design(), {output.out: from_flags(kind, given)}
-        unused = {output.out: context.meta[OVERRIDDEN]}  # for each folder, the warnings of options that go unused
+        correction = gather(Correction, given)
+        output = gather(shared.OutputOptions, given)
+        labels = {} if has_atlas else vars(gather(Labels, given))
+        design = gather(design_options, given).design()
+
+        # For each output folder: its method, and the warnings about options that go unused there.
+        methods = {output.out: from_flags(declaration, given)}
+        unused = {output.out: context.meta[OVERRIDDEN]}
         for other in correction.also or ():
             folder = f"{output.out}/{other}"
             unused[folder] = unused[output.out] + not_passed_on(name, other, given)
             methods[folder] = from_flags(catalogue.declaration(other), given)
-        corrections: dict[str, Any] = {}
-        if not kind.report.corrected:
-            corrections = vars(from_flags(NetworkChoice, given)) | {
+
+        correction_options: dict[str, Any] = {}
+        if needs_correction:
+            correction_options = vars(from_flags(NetworkChoice, given)) | {
                 "primary": correction.primary,
                 "cluster_p": correction.cluster_p,
                 "across_phenotypes": not correction.each_phenotype,
@@ -128,11 +135,14 @@ def method_command(name: str) -> Callable[..., None]:
             output.save(by_folder, **labels)
 
         with output.connected(given.get("workers")):
-            run(list(methods.values()), Location.of(given["store"]), design, corrections, write)
+            run(list(methods.values()), Location.of(given["store"]), design, correction_options, write)
 
-    groups = [o.OutputOptions, *[Correction] * (not kind.report.corrected), *[Labels] * labelled]
-    store = Parameter("store", Parameter.KEYWORD_ONLY, annotation=o.Store)
-    parameters = [store, *keywords(designs), *own, *(each for group in groups for each in keywords(group))]
+    parameters = [Parameter("store", Parameter.KEYWORD_ONLY, annotation=shared.Store)]
+    parameters += [*keywords(design_options), *method_flags, *keywords(shared.OutputOptions)]
+    if needs_correction:
+        parameters += [*flags(NetworkChoice), *keywords(Correction)]
+    if not has_atlas:
+        parameters += keywords(Labels)
     parameters.append(Parameter("context", Parameter.KEYWORD_ONLY, annotation=Context))
     vars(command)["__signature__"] = Signature(parameters)
     return command

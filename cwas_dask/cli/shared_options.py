@@ -24,12 +24,15 @@ RandomState = Annotated[int, Option(metavar="N", help="The seed of every random 
 
 @dataclass(frozen=True, kw_only=True)
 class ClusterOptions:
+    """The Dask scheduler to run on, if not a local one."""
+
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None
     tls_ca_file: Annotated[str | None, Option(metavar="FILE", help="For a tls:// scheduler: the CA.")] = None
     tls_cert: Annotated[str | None, Option(metavar="FILE", help="This client's certificate.")] = None
     tls_key: Annotated[str | None, Option(metavar="FILE", help="This client's private key.")] = None
 
     def connected(self, workers: int | None = None) -> AbstractContextManager[Any]:
+        """A context in which that scheduler's client is the active one. Without a scheduler, it does nothing."""
         given = {"tls_ca_file": self.tls_ca_file, "tls_client_cert": self.tls_cert, "tls_client_key": self.tls_key}
         tls = {name: file for name, file in given.items() if file}
         if tls and not (self.scheduler or "").startswith("tls://"):
@@ -48,11 +51,14 @@ class ClusterOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class SaveOptions:
+    """Where and how a result is saved."""
+
     out: Out
     overwrite: Overwrite = False
     no_report: Annotated[bool, Option("--no-report", help="Write no report.html.")] = False
 
     def save(self, results: Mapping[Any, Any], **options: Any) -> None:
+        """Save each result to the folder that is its key, and print its findings."""
         saved = cw.save_all(results, overwrite=self.overwrite, report=not self.no_report, **options)
         for folder, result in zip(results, saved, strict=True):
             print(f"{cw.summary(result)}\nResults are in {redact(folder)}")
@@ -68,6 +74,8 @@ LOCAL = ClusterOptions()
 
 @dataclass(frozen=True)
 class DesignOptions:
+    """The flags for the arguments of `cw.Design`."""
+
     phenotypes: Annotated[
         list[str],
         Option(metavar="TABLE", help="A table with a row per subject or visit, or a BIDS folder; repeatable."),
@@ -96,15 +104,19 @@ class DesignOptions:
 
 @dataclass(frozen=True)
 class OptionalDesign(DesignOptions):
+    """The same flags, for a command that can run without a phenotype table."""
+
     phenotypes: Annotated[
         list[str] | None, Option(metavar="TABLE", help="A row per subject; repeatable, and optional with --baseline.")
     ] = None  # type: ignore[assignment]
     test: Annotated[list[str] | None, Option(metavar="COLUMN", help="The column to test; repeatable.")] = None  # type: ignore[assignment]
 
     def design(self) -> Any:
+        """The design, or None if no table was given."""
         tables = [table for table in self.phenotypes or () if table]
         if tables:
             return DesignOptions.design(replace(self, phenotypes=tables, test=self.test or []))
-        if any(vars(replace(self, phenotypes=None)).values()):
+        other_options = vars(replace(self, phenotypes=None))
+        if any(other_options.values()):
             raise InputError("The design's options need a table. Give it with --phenotypes.")
         return None

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import cwas_dask as cw
-from cwas_dask.cli import shared_options as o
+from cwas_dask.cli import shared_options as shared
 from cwas_dask.errors import InputError, listing, warn
 
 
@@ -24,7 +24,7 @@ def plan(
     connectivity: Annotated[str, Option(metavar="z|r")] = "z",
     seed_mask: Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="Test only these nodes.")] = None,
     workers: Annotated[int | None, Option(metavar="N", help="Single-threaded workers to plan for.")] = None,
-    memory: o.Memory = None,
+    memory: shared.Memory = None,
     bits: Annotated[int | None, Option(metavar="16|32", help="Of a stored value.  [default: as for ingest]")] = None,
     inference: Annotated[str, Option(metavar="auto|permutation|robust")] = "auto",
     bandwidth: Annotated[
@@ -56,17 +56,17 @@ def power(
 
 
 def parcellate(
-    store: o.Store,
-    output: o.OutputOptions,
+    store: shared.Store,
+    output: shared.OutputOptions,
     atlas: Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="An image of labels.")] = None,
     atlas_labels: Annotated[str | None, Option(metavar="FILE", help="The atlas's numbers and names.")] = None,
     resolutions: Annotated[str | None, Option(metavar="LIST", help="Numbers of BASC parcels, such as 10,50.")] = None,
     atoms: Annotated[int, Option(metavar="N", help="Small regions to grow, then cluster.")] = 500,
     bootstraps: Annotated[int, Option(metavar="N", help="Resamples of each subject's series.")] = 100,
     group_bootstraps: Annotated[int, Option(metavar="N", help="Resamples of the subjects.")] = 500,
-    random_state: o.RandomState = 0,
-    workers: o.Workers = None,
-    memory: o.Memory = None,
+    random_state: shared.RandomState = 0,
+    workers: shared.Workers = None,
+    memory: shared.Memory = None,
 ) -> None:
     """Apply an atlas, or derive parcels at many resolutions by BASC."""
     options: dict[str, Any] = {name: value for name, value in locals().items() if name not in ("store", "output")}
@@ -76,44 +76,42 @@ def parcellate(
 
 def meta(
     results: Annotated[list[str], Argument(metavar="RESULTS...", help="The sites' output folders.")],
-    output: o.SaveOptions,
+    output: shared.SaveOptions,
     method: Annotated[str, Option(metavar="fisher|stouffer")] = "fisher",
     variable: Annotated[str, Option(metavar="NAME", help="The p-values to combine.")] = "p",
     primary: Annotated[str, Option(metavar="fdr|bonferroni", help="The correction that gives the verdict.")] = "fdr",
     splits: Annotated[int, Option(metavar="N", help="Random halvings of the sites, for reproducibility.")] = 0,
-    random_state: o.RandomState = 0,
+    random_state: shared.RandomState = 0,
     dice_variable: Annotated[str, Option(metavar="NAME", help="The p map to threshold for overlap.")] = "p",
     dice_threshold: Annotated[float, Option(metavar="P", help="Its threshold.")] = 0.001,
     dice_mask: Annotated[list[str] | None, Option(metavar="FILE", help="A further binary map to compare.")] = None,
 ) -> None:
     """Combine sites' p-values, and measure their Dice overlap."""
-    from cwas_dask.keys import digest
+    options: dict[str, Any] = {name: value for name, value in locals().items() if name != "output"}
+    output.save({output.out: cw.meta(**options)})
 
-    if random_state and not splits:
-        warn("--random-state is not used, since only --splits draws at random. Give --splits, or leave it out.")
-    combined = cw.correct(cw.meta(results, method=method, variable=variable), primary=primary)
-    if splits:
-        halves = cw.split_half(results, variable=variable, splits=splits, random_state=random_state)
-        combined = combined.assign(split_half=(("split", "threshold"), halves.values)).assign_coords(
-            threshold=halves.columns.values
-        )
-    overlap = cw.dice(results, variable=dice_variable, threshold=dice_threshold, masks=dice_mask or ())
-    names = overlap.index.to_numpy(object)
-    combined = combined.assign(dice=(("map", "other_map"), overlap.values)).assign_coords(map=names)
-    rule = f"{dice_variable} <= {dice_threshold:g}"
-    key = digest(combined.attrs["key"], rule, overlap.values, splits and [splits, random_state])
-    output.save({output.out: combined.assign_attrs(dice_threshold=rule, key=key)})
+
+def _cluster_of(result: Any, folder: str, cluster: int, tested: list[str]) -> Any:
+    """A mask of the nodes in one cluster of the `result` that was saved in `folder`."""
+    if "phenotype" in result.dims:
+        known = result.phenotype.values.tolist()
+        if len(tested) > 1 or tested[0] not in known:
+            raise InputError(f"{folder}: it has clusters for {listing(known)}. Give one of them as --test.")
+        result = result.sel(phenotype=tested[0])
+    if "cluster" not in result or not 1 <= cluster <= result.cluster.max():
+        raise InputError(f"{folder}: it has no cluster {cluster}. Take a number from its clusters.tsv.")
+    return result.cluster == cluster
 
 
 def follow_up(
-    store: o.Store,
-    design: o.DesignOptions,
-    output: o.SaveOptions,
+    store: shared.Store,
+    design: shared.DesignOptions,
+    output: shared.SaveOptions,
     result: Annotated[str | None, Option(metavar="DIR", help="The output folder that has the cluster.")] = None,
     cluster: Annotated[int, Option(metavar="N", help="Its number in clusters.tsv.")] = 1,
     seed_mask: Annotated[list[str] | None, Option(metavar="FILE [RIGHT]", help="A seed in place of a cluster.")] = None,
     connectivity: Annotated[str | None, Option(metavar="z|r", help="[default: that of --result, or z]")] = None,
-    remote: o.ClusterOptions = o.LOCAL,
+    remote: shared.ClusterOptions = shared.LOCAL,
 ) -> None:
     """Map which connections drive a cluster, and in which direction. Descriptive."""
     from cwas_dask.results.attributes import open_result, provenance_of
@@ -123,19 +121,13 @@ def follow_up(
     if seed_mask and cluster != 1:
         warn("--cluster is not used, since the seed is --seed-mask. Give --result in its place, or leave it out.")
     seed: Any = seed_mask
+    scale: Any = connectivity
     if result:
-        found = open_result(result)
-        connectivity = connectivity or provenance_of(found).get("options", {}).get("connectivity")
-        if "phenotype" in found.dims:
-            known = found.phenotype.values.tolist()
-            if len(design.test) > 1 or design.test[0] not in known:
-                raise InputError(f"{result}: it has clusters for {listing(known)}. Give one of them as --test.")
-            found = found.sel(phenotype=design.test[0])
-        if "cluster" not in found or not 1 <= cluster <= found.cluster.max():
-            raise InputError(f"{result}: it has no cluster {cluster}. Take a number from its clusters.tsv.")
-        seed = found.cluster == cluster
+        saved = open_result(result)
+        scale = connectivity or provenance_of(saved).get("options", {}).get("connectivity")
+        seed = _cluster_of(saved, result, cluster, design.test)
     with remote.connected():
-        described = cw.follow_up(cw.open_cohort(store), design.design(), seed, connectivity=connectivity or "z")
+        described = cw.follow_up(cw.open_cohort(store), design.design(), seed, connectivity=scale or "z")
         output.save({output.out: described})
 
 
@@ -144,4 +136,5 @@ def report(
     figures: Annotated[str | None, Option(metavar="svg|pdf|png", help="Also save each picture in DIR/figures.")] = None,
 ) -> None:
     """Write a result's report.html again."""
-    print(f"The report is {cw.write_report(result, figures=figures)}")
+    figure_format: Any = figures  # `write_report` checks the choice
+    print(f"The report is {cw.write_report(result, figures=figure_format)}")

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from typer.core import TyperCommand
-
+from cwas_dask.cli.help_pages import GroupedCommand
 from cwas_dask.errors import InputError, warn
 
 OVERRIDDEN = "cwas_dask.overridden"  # in a context's `meta`: a warning for each option that was given twice
@@ -32,7 +31,8 @@ def _scan(words: Sequence[str], parameters: Sequence[Any]) -> tuple[list[_GivenO
         for flag in parameter.opts
     }
     options: list[_GivenOption] = []
-    loose_words, position = 0, 0
+    loose_words = 0
+    position = 0
     while position < len(words):
         word = words[position]
         position += 1
@@ -77,7 +77,9 @@ def repeat_paired(words: Sequence[str], parameters: Sequence[Any]) -> list[str]:
     Unless its name settles it, a word is taken as RIGHT only if the command's arguments can spare it.
     """
     options, loose_words = _scan(words, parameters)
-    pairs, doubtful = {}, {}  # from the position of a second file to its option's flag
+    # Both map the position of a second file to its option's flag.
+    pairs = {}
+    doubtful = {}
     for option in options:
         if option.next_word is not None and takes_a_pair(option.parameter):
             first, second = option.values[0], words[option.next_word]
@@ -117,8 +119,8 @@ def overridden(words: Sequence[str], parameters: Sequence[Any]) -> list[str]:
     ]
 
 
-class MethodCommand(TyperCommand):
-    """It leaves the warnings in the context, so that the method can keep them in its result's provenance."""
+class MethodCommand(GroupedCommand):
+    """A method's command. It leaves the parser's warnings in the context, to be kept in the result's provenance."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         ctx.meta[OVERRIDDEN] = overridden(args, self.params)

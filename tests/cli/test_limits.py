@@ -65,7 +65,7 @@ def test_formulas_that_would_take_for_ever(regions, formula, words):
 
 
 def test_crossed_levels_are_counted_before_they_are_made():
-    table = support.phenotypes(60).assign(**{name: [f"{name}{at % 25}" for at in range(60)] for name in "abcde"})
+    table = support.phenotypes(60).assign(**{name: [f"{name}{row % 25}" for row in range(60)] for name in "abcde"})
     with support.refused("5,000 columns"):
         align(cw.Design(table, test="group", covariates="a:b:c:d:e"), table.participant_id)
 
