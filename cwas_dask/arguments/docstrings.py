@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Each value is a whole numpydoc entry, or several.
+# Each value is a whole numpydoc entry, or several. Keep them all in this file, which the wheel's build reads.
 SHARED: dict[str, str] = {
     "cohort": """
         cohort : Cohort
@@ -157,14 +157,40 @@ SHARED: dict[str, str] = {
     """,
 }
 
+# Those of the plots.
+SHARED["plotted_result"] = """
+    result : xarray.Dataset or path
+        A result, or the folder that it was saved in. If it has several phenotypes, contrasts or resolutions, choose
+        one first, as in ``result.sel(phenotype="age")``.
+"""
+SHARED["plotted_map"] = (
+    SHARED["plotted_result"].rstrip()
+    + """
+    variable : str, optional
+        The map to draw. By default it is ``p_fdr``, or else the method's main map.
+    threshold : float, optional
+        For a map of p-values, the statistic is drawn where p is at most this, by default 0.05. Any other map is
+        drawn where its absolute value is above this, by default 2 for t and otherwise 0.
+"""
+)
+SHARED["figure"] = """
+    matplotlib.figure.Figure
+        It displays in a notebook, and has ``savefig``. It opens no window, and needs no closing.
+"""
 
-def with_shared_text(function: Function) -> Function:
-    """Replace each line of a docstring such as ``%(workers)s`` by that entry of `SHARED`."""
+
+def expand_shared_text(text: str) -> str:
+    """Replace each line such as ``%(workers)s`` by that entry of `SHARED`, at the same indentation."""
 
     def entry(line: re.Match[str]) -> str:
         indent, name = line.groups()
         return textwrap.indent(textwrap.dedent(SHARED[name]).strip(), indent)
 
+    return re.sub(r"(?m)^( *)%\((\w+)\)s$", entry, text)
+
+
+def with_shared_text(function: Function) -> Function:
+    """A decorator that expands the shared entries in a docstring."""
     if function.__doc__:  # python -OO removes it
-        function.__doc__ = re.sub(r"(?m)^( *)%\((\w+)\)s$", entry, function.__doc__)
+        function.__doc__ = expand_shared_text(function.__doc__)
     return function
