@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cwas_dask.arguments.docstrings import with_shared_text
 from cwas_dask.arguments.options import Flag, Switch
 from cwas_dask.cohort.cohort import Cohort, store_of
 from cwas_dask.cohort.store import Store
@@ -33,6 +34,7 @@ from cwas_dask.node_analysis.node_job import NodeJob
 from cwas_dask.numerics.statistics.kernel_pca import leading_components
 from cwas_dask.numerics.statistics.unequal_noise import UnequalNoise
 from cwas_dask.results.attributes import node_coordinates
+from cwas_dask.space.operators import choose_operators
 from cwas_dask.study.study import Aligned, Masks, Study
 from cwas_dask.version import __version__
 
@@ -43,13 +45,16 @@ Count = Annotated[int | None, Flag("K", "The most components to use.")]
 _OPERATORS = Flag("NAME", "laplacian, normalised-laplacian, gaussian(VARIANCE) or identity.", list[str])
 _CACHE = Flag("DIR", "For components.  [default: STORE.cache]", str)
 _USUAL_COUNT = 50
-_MOST_FOR_EXACT, _MOST_FOR_STREAMING = 3000, 2048  # subjects; and targets, as far as six passes are cheap
+_MOST_FOR_EXACT = 3000  # subjects
+_MOST_FOR_STREAMING = 2048  # targets; with more, its six passes over the store are dear
 _FEWEST_TO_SAMPLE = 30
 _APPROXIMATE: dict[str, type[SubspacePass | SampledPass]] = {"streaming": SubspacePass, "sampled": SampledPass}
 
 
 @dataclass(frozen=True, eq=False)
 class ComponentsJob(NodeJob):
+    """Find each seed's components u_1, …, u_K, or read them from the cache. They depend on no phenotype."""
+
     variants: KernelSet
     count: int
     cache: Location | None
@@ -58,13 +63,21 @@ class ComponentsJob(NodeJob):
 
     @property
     def noises(self) -> tuple[UnequalNoise | None, ...]:
-        """The variants are solved for each of these in turn."""
-        return tuple(self.model.noise if robust else None for robust in self.model.rules) if self.model else (None,)
+        """For each inference rule in turn, its allowance for noise. Every variant is solved under each."""
+        if self.model is None:
+            return (None,)
+        return tuple(self.model.noise_under(rule) for rule in self.model.rules)
 
     @property
     def _keys(self) -> list[str]:
-        robust = self.model and self.model.noise_key
-        return [digest(key, robust) if noise else key for noise in self.noises for key in self.variants.keys]
+        """A key for each variant under each rule."""
+        keys = []
+        for noise in self.noises:
+            if noise and self.model:
+                keys += [digest(key, self.model.noise_key) for key in self.variants.keys]
+            else:
+                keys += self.variants.keys
+        return keys
 
     @cached_property
     def reduction(self) -> GramPass | SubspacePass | SampledPass:  # type: ignore[override]
@@ -80,7 +93,7 @@ class ComponentsJob(NodeJob):
 
     @property
     def _kept(self) -> int:
-        """The cache holds the usual number at least, to serve designs whose defaults differ."""
+        """How many components are solved for: at least the usual number, so that the cache serves other designs."""
         return max(self.count, min(_USUAL_COUNT, self._subjects - 1))
 
     @property
@@ -89,12 +102,9 @@ class ComponentsJob(NodeJob):
 
     @property
     def _caches(self) -> list[BlockCache]:
-        keys = self._keys
-        return (
-            [BlockCache(self.cache / digest(__version__, key, self._kept, self.solver)) for key in keys]
-            if self.cache
-            else []
-        )
+        if not self.cache:
+            return []
+        return [BlockCache(self.cache / digest(__version__, key, self._kept, self.solver)) for key in self._keys]
 
     @property
     def outputs(self) -> dict[str, Output]:
@@ -109,27 +119,35 @@ class ComponentsJob(NodeJob):
         return Need(8 * 8 * self._subjects**2, vectors * (2 + 2 * len(self._keys)))
 
     def cached(self, blocks: list[np.ndarray]) -> list[bool]:
-        found = [cache.find(blocks) for cache in self._caches] or [[None] * len(blocks)]
+        found = [cache.find(blocks) for cache in self._caches]
+        if not found:
+            return super().cached(blocks)
         return [all(pieces) for pieces in zip(*found, strict=True)]
 
     def _solve(self, summaries: np.ndarray) -> np.ndarray:
+        """The eigenvectors of equation 8, as (seed, variant under each rule, subject, component).
+
+        For the exact solver, `summaries` are Gram matrices (seed, operator, subject + 2, subject + 2). The others'
+        reductions have already found the eigenvectors.
+        """
         if self.solver != "exact":
             return summaries
         vectors = np.empty((len(summaries), len(self._keys), self._subjects, self._kept), np.float32)
         for seed, grams in enumerate(summaries):
-            vectors[seed] = [
-                leading_components(noise.equalised(matrix) if noise else matrix, self._kept)
-                for noise in self.noises
-                for matrix in self.variants.matrices(grams, noise)
-            ]
+            solved = []
+            for noise in self.noises:
+                for kernel in self.variants.matrices(grams, noise):
+                    solved.append(leading_components(noise.equalised(kernel) if noise else kernel, self._kept))
+            vectors[seed] = solved
         return vectors
 
     def __call__(self, block: Block) -> dict[str, np.ndarray]:
         caches = self._caches
-        found = [piece for cache in caches if (piece := cache.find([block.indices])[0])]
-        with suppress(DamagedPiece):
-            if found and len(found) == len(caches):
-                return {"components": np.stack([piece["components"][..., : self.count] for piece in found], axis=1)}
+        found = [cache.find([block.indices])[0] for cache in caches]
+        pieces = [piece for piece in found if piece]
+        if caches and len(pieces) == len(caches):
+            with suppress(DamagedPiece):
+                return {"components": np.stack([piece["components"][..., : self.count] for piece in pieces], axis=1)}
         vectors = self._solve(self.reduced(block))
         try:
             for variant, cache in enumerate(caches):
@@ -153,7 +171,8 @@ def _cache_folder(cache: Cache, store: Store) -> Location | None:
 def components_job(variants: KernelSet, count: int | None, dof: int, cache: Cache, solver: str | None) -> ComponentsJob:
     """Check the options. The default count is at most half of `dof`, the residual degrees of freedom."""
     scope = variants.reduction.scope
-    most = min(scope.rows - (scope.visits.absorbed if scope.visits else 0), len(scope.targets)) - 1
+    absorbed = scope.visits.absorbed if scope.visits else 0
+    most = min(scope.rows - absorbed, len(scope.targets)) - 1
     if count is None:
         count = max(1, min(_USUAL_COUNT, dof // 2, most))
     elif check_count("components", count, 1) > most:
@@ -168,7 +187,8 @@ def components_job(variants: KernelSet, count: int | None, dof: int, cache: Cach
     check_choice("solver", solver, ("exact", *_APPROXIMATE))
     if solver != "exact" and not linear:
         raise InputError(f"The {solver} solver takes one operator, the linear kernel and no Q. Use the exact solver.")
-    if solver == "sampled" and (scope.visits.person.max() + 1 if scope.visits else scope.rows) < _FEWEST_TO_SAMPLE:
+    people = scope.visits.person.max() + 1 if scope.visits else scope.rows
+    if solver == "sampled" and people < _FEWEST_TO_SAMPLE:
         raise InputError(f"The sampled solver needs {_FEWEST_TO_SAMPLE} subjects or more. Use the exact solver.")
     return ComponentsJob(variants, int(count), _cache_folder(cache, scope.store), solver)
 
@@ -180,7 +200,7 @@ def _scope_of(connectivity: str, scope: Scope, seeds: int, resources: Resources)
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ComponentOptions:
-    """Those of a method that tests components."""
+    """Options shared by the methods that test principal components."""
 
     components: Count = None
     kernel: Kernels = "linear"
@@ -193,39 +213,80 @@ class ComponentOptions:
     def obstacle(self) -> str | None:
         return None if self.subject_covariance is None else "a --subject-covariance mixes the subjects' noise"
 
+    def operator_count(self, scope: Scope) -> int:
+        return len(choose_operators(self.operator, scope.target_space))
+
     def source(self, study: Study) -> ComponentsJob:
-        variants, model = (
-            KernelSet.choose(study.scope, self.kernel, self.operator, self.subject_covariance),
-            study.draws.model,
-        )
-        return replace(
-            components_job(variants, self.components, model.residual_dof, self.cache, self.solver), model=model
-        )
+        """The job that finds the study's components, under each of its inference rules."""
+        model = study.draws.model
+        variants = KernelSet.choose(study.scope, self.kernel, self.operator, self.subject_covariance)
+        job = components_job(variants, self.components, model.residual_dof, self.cache, self.solver)
+        return replace(job, model=model)
 
 
+@with_shared_text
 def components(
     cohort: Cohort,
     *,
     components: int | None = None,
     kernel: str = "linear",
     operator: str | None = None,
-    connectivity: str = "z",
+    connectivity: Literal["z", "r"] = "z",
     subject_covariance: Pathlike | pd.DataFrame | None = None,
     seed_mask: Mask | None = None,
     target_mask: Mask | None = None,
-    solver: str | None = None,
+    solver: Literal["exact", "streaming", "sampled"] | None = None,
     cache: Cache = None,
     workers: int | None = None,
     memory: str | int | None = None,
 ) -> xr.DataArray:
-    """Each node's principal components, as a lazy float32 array (node, subject, component).
+    """Find the structured kernel principal components of each node's connectivity. Nothing is computed yet.
 
-    They depend on no phenotype. Each has unit norm and its largest entry positive. The options are those
-    of `skpcr`, and so is the cache.
+    These are the components that `skpcr` tests, and the two functions share a cache. They depend on no phenotype.
+
+    Parameters
+    ----------
+    %(cohort)s
+    %(components)s
+    kernel : str, default "linear"
+        One of ``"linear"``, ``"polynomial(3)"``, ``"sigmoid"`` and ``"gaussian"``.
+    operator : str, optional
+        One spatial operator: ``"laplacian"`` (the default for voxels and vertices), ``"normalised-laplacian"``,
+        ``"gaussian(2)"`` or ``"identity"`` (the default for regions).
+    %(connectivity)s
+    %(subject_covariance)s
+    %(seed_mask)s
+    %(target_mask)s
+    %(solver)s
+    %(cache)s
+    %(workers)s
+    %(memory)s
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy float32 components (node, subject, component), by descending eigenvalue. Each has unit norm, and its
+        largest entry is positive. Those past the rank of the kernel are zero.
+
+    References
+    ----------
+    Gong et al. (2019). A powerful and efficient multivariate approach for voxel-level connectome-wide association
+    studies. NeuroImage, section 2.1. doi:10.1016/j.neuroimage.2018.12.032.
+
+    Examples
+    --------
+    >>> import cwas_dask as cw
+    >>> found = cw.components(cw.open_cohort("cohort.zarr"), components=3, cache=False)
+    >>> found.dims
+    ('node', 'subject', 'component')
+    >>> found.sizes["component"]
+    3
     """
     store = store_of(cohort)
-    subjects, masks = len(store.subjects), Masks(seed_mask, target_mask)
-    seeds, resources = masks.seeds(store), find_resources(workers, memory)
+    subjects = len(store.subjects)
+    masks = Masks(seed_mask, target_mask)
+    seeds = masks.seeds(store)
+    resources = find_resources(workers, memory)
     scope = _scope_of(connectivity, masks.scope(store, np.arange(subjects)), len(seeds), resources)
     variants = KernelSet.choose(scope, kernel, operator, subject_covariance)
     if len(variants.names) > 1:
@@ -234,7 +295,9 @@ def components(
     coords = node_coordinates(store.space, seeds)
     coords |= {"subject": np.array(store.subjects, object), "component": np.arange(1, job.count + 1)}
     variable = Blocks(job, job.plan(seeds, resources)).variables()["components"]
-    attrs = {"solver": job.solver} | ({} if scope.fisher else {"connectivity": "r"})
+    attrs = {"solver": job.solver}
+    if not scope.fisher:
+        attrs["connectivity"] = "r"
     return xr.DataArray(variable.squeeze("variant"), coords, name="components", attrs=attrs)
 
 
@@ -248,11 +311,12 @@ def node_components(
     operator: str | None = None,
     connectivity: str = "z",
 ) -> tuple[np.ndarray, Model]:
-    """One node's components (subject, component) among a design's subjects, computed here, and that design."""
+    """One node's components (subject, component) among a design's subjects, computed at once, and the model."""
     store = store_of(cohort)
     if check_count("node", node, 0) >= len(store.space):
         raise InputError(f"node is {node}, and the cohort has {len(store.space):,}. Take one from a result's `node`.")
-    aligned, resources = Aligned.of(store, design), find_resources(1, None)
+    aligned = Aligned.of(store, design)
+    resources = find_resources(1, None)
     scope = _scope_of(connectivity, aligned.scope, 1, resources)
     job = components_job(KernelSet.choose(scope, kernel, operator), components, aligned.model.residual_dof, False, None)
     blocks = Blocks(job, job.plan(np.array([node]), resources))

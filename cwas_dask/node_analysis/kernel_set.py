@@ -26,13 +26,18 @@ Kernels = Annotated[Choice, Flag("NAME", _KERNELS, list[str])]
 
 
 def kernel_for(gram: np.ndarray, kernel: Spec, noise: UnequalNoise | None) -> np.ndarray:
-    """A curved kernel would turn noise into a difference of means, so the robust test evens it out first."""
-    return kernel_matrix(noise.standardised(gram) if noise and kernel.name != "linear" else gram, kernel)
+    """The kernel matrix K (subject, subject) of a Gram matrix (subject, subject), under either inference rule.
+
+    A curved kernel would turn unequal noise into a difference of means, so the robust test evens the noise out first.
+    """
+    if noise and kernel.name != "linear":
+        gram = noise.standardised(gram)
+    return kernel_matrix(gram, kernel)
 
 
 @dataclass(frozen=True, eq=False)
 class KernelSet:
-    """Each operator with each kernel is a variant."""
+    """The variants of a test: each operator of the reduction, with each kernel."""
 
     reduction: GramPass
     kernels: tuple[Spec, ...]
@@ -69,7 +74,11 @@ class KernelSet:
         }
 
     def matrices(self, grams: np.ndarray, noise: UnequalNoise | None = None) -> Iterator[np.ndarray]:
-        """One seed's kernel matrices, in the order of `names`; with `noise`, those of the robust test."""
+        """One seed's kernel matrices K (subject, subject), in the order of `names` (Gong et al., 2019, section 2.1.3).
+
+        `grams` (operator, subject + 2, subject + 2) hold Z·W·Zᵀ, with two extra rows that only MDMR uses. K is a
+        function of X* = Q⁻¹·Z·W·Zᵀ·Q⁻¹. With `noise`, the kernels are those of the robust test.
+        """
         subjects = self.reduction.scope.rows
         for gram in grams[:, :subjects, :subjects]:
             weighted = gram if self.precision is None else self.precision @ gram @ self.precision

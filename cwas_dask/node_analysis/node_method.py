@@ -14,26 +14,28 @@ from cwas_dask.design.design import Design
 from cwas_dask.engine.graph import DRAW, Blocks
 from cwas_dask.engine.reductions.factored import direct_cost, form_of, on_r, saving
 from cwas_dask.engine.reductions.gram import GramPass
+from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import check_choice
 from cwas_dask.keys import digest
 from cwas_dask.node_analysis.node_job import NodeJob
 from cwas_dask.results.attributes import labelled, node_coordinates, phenotype_coordinates, result_attributes
-from cwas_dask.space.operators import choose_operators
 from cwas_dask.space.space import Space
 from cwas_dask.study.method import Method
 from cwas_dask.study.study import Aligned, Masks, Study
 
 logger = logging.getLogger("cwas_dask")
 
-_LONG_RUN, _WORTH_TELLING = 5e13, 5  # flops for each worker, which take about ten minutes; and the saving
+_LONG_RUN = 5e13  # flops for each worker, which take about ten minutes
+_WORTH_TELLING = 5  # times as fast
 
 
 def _tell_if_r_is_faster(study: Study, operators: int) -> None:
-    scope, seeds, resources = study.scope, len(study.seeds), study.resources
-    if (
-        direct_cost(scope, seeds, operators) / (resources.workers * resources.threads) > _LONG_RUN
-        and (saved := saving(scope, seeds, resources, operators)) > _WORTH_TELLING
-    ):
+    resources = study.resources
+    flops_per_thread = direct_cost(study.scope, len(study.seeds), operators) / (resources.workers * resources.threads)
+    if flops_per_thread <= _LONG_RUN:
+        return
+    saved = saving(study.scope, len(study.seeds), resources, operators)
+    if saved > _WORTH_TELLING:
         logger.info(
             f"This run will be long. With --connectivity r, its longest step would be about {saved:.0f} times as "
             "fast; `cwas plan` estimates both."
@@ -42,6 +44,8 @@ def _tell_if_r_is_faster(study: Study, operators: int) -> None:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NodeMethod(Method[Study]):
+    """A method that gives each node a p-value, from its connections to the targets."""
+
     masks: Masks = field(default_factory=Masks)
     connectivity: Annotated[str, Flag("z|r", "Fisher's z, or Pearson's r, which can be many times faster.")] = "z"
 
@@ -52,24 +56,34 @@ class NodeMethod(Method[Study]):
         return Aligned.of(store, design, self.masks)
 
     def align(self, store: Store, design: Design) -> Study:
-        aligned, seeds, resources = self.aligned(store, design), self.masks.seeds(store), self.budget.resources()
-        return self.on(Study(aligned.scope, seeds, aligned.draws(self.resampling, self.obstacle), resources))
+        aligned = self.aligned(store, design)
+        seeds = self.masks.seeds(store)
+        resources = self.budget.resources()
+        draws = aligned.draws(self.resampling, self.obstacle)
+        return self.on(Study(aligned.scope, seeds, draws, resources))
 
     def on(self, study: Study) -> Study:
-        """The study of the connectivity asked for, in the form that is cheaper with its resources."""
+        """The study of the connectivity that was asked for. For r, it takes the cheaper form of the reduction."""
         if self.connectivity == "z":
             return study
-        operators = choose_operators(getattr(self, "operator", None), study.scope.target_space)
-        return replace(study, scope=on_r(study.scope, len(study.seeds), study.resources, len(operators)))
+        operators = self.operator_count(study.scope)
+        return replace(study, scope=on_r(study.scope, len(study.seeds), study.resources, operators))
+
+    def operator_count(self, scope: Scope) -> int:
+        """How many Gram matrices each seed has."""
+        return 1
 
     @abstractmethod
     def job(self, study: Study) -> NodeJob: ...
 
     def test(self, study: Study, blocks: Blocks) -> xr.Dataset:
-        """Each block has tested its own seeds."""
-        job, seeds, space = blocks.job, study.seeds, study.scope.store.space
+        """Gather the blocks, each of which tests its own seeds, into a lazy result."""
+        job = blocks.job
+        seeds = study.seeds
+        space = study.scope.store.space
         assert isinstance(job, NodeJob)
-        options, coords = job.options() | job.effects.options, job.coords() | job.effects.coords
+        options = job.options() | job.effects.options
+        coords = job.coords() | job.effects.coords
         if not study.scope.fisher:
             options |= {"connectivity": "r", "form": form_of(job.reduction)}
         elif isinstance(job.reduction, GramPass) and not all(job.cached(blocks.plan.blocks[:1])):
@@ -88,11 +102,11 @@ class NodeMethod(Method[Study]):
         record: dict[str, Any],
         **coords: Any,
     ) -> xr.Dataset:
-        """A result. It has the dimensions `phenotype` and `variant` only where there are several."""
+        """Make the result. It has the dimensions `phenotype` and `variant` only if there are several."""
         observed = {
             "statistic": variables["null_statistic"].isel({DRAW: 0}),
             "p": variables["null_rank"].isel({DRAW: 0}) / variables["null_rank"].sizes[DRAW],
-        }  # a job that refines p has its own
+        }  # a job that refines p has a variable `p`, which replaces this one
         neighbours = {"neighbours": xr.Variable(("node", "neighbour"), space.neighbours[seeds])}
         coords = labelled(coords) | phenotype_coordinates(record) | node_coordinates(space, seeds)
         result = xr.Dataset(observed | variables | neighbours, coords, result_attributes(self.name, space, key, record))

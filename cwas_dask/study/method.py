@@ -17,15 +17,15 @@ from cwas_dask.io.storage.location import Location
 from cwas_dask.results.result_kind import ResultKind
 from cwas_dask.study.study import Budget, Resampling, Study
 
-Own = TypeVar("Own", bound=Study)
+StudyType = TypeVar("StudyType", bound=Study)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Method(ABC, Generic[Own]):
-    """An instance is a choice of options.
+class Method(ABC, Generic[StudyType]):
+    """A statistical method. An instance is a choice of its options.
 
-    The fields become the keywords of the public function and the flags of the command. The class's docstring is the
-    function's, its module's is the command's help, and both take the module's name.
+    The fields become the flags of the command, and the method's function in `cwas_dask.api` has the same keywords. A
+    field that is itself a dataclass stands for its fields. The method's name is its key in `catalogue.METHODS`.
     """
 
     report: ClassVar[type[ResultKind]]  # how its results are reported, when they are new and when they are read back
@@ -40,10 +40,11 @@ class Method(ABC, Generic[Own]):
 
     @property
     def obstacle(self) -> str | None:
-        """Why these options have no sound robust test, if so."""
+        """The reason why these options have no sound robust test, or None if they have one."""
         return None
 
     def open(self, source: Location) -> Any:
+        """Open the input that the command was given."""
         return open_cohort(source.url)
 
     def without_cohort(self, source: Any, design: Design) -> xr.Dataset:
@@ -51,16 +52,17 @@ class Method(ABC, Generic[Own]):
         raise InputError(f"Expected a Cohort, but got a {type(source).__name__}. Use open_cohort(store).")
 
     @abstractmethod
-    def align(self, store: Store, design: Design) -> Own: ...
+    def align(self, store: Store, design: Design) -> StudyType:
+        """Match the design to the cohort's subjects, and choose each phenotype's inference rule."""
 
     @abstractmethod
-    def job(self, study: Own) -> Job:
+    def job(self, study: StudyType) -> Job:
         """What each block's task does."""
 
-    def plan(self, study: Own, job: Job) -> Plan:
+    def plan(self, study: StudyType, job: Job) -> Plan:
         """How the job's work is cut into blocks."""
         return job.plan(study.seeds, study.resources)
 
     @abstractmethod
-    def test(self, study: Own, blocks: Blocks) -> xr.Dataset:
+    def test(self, study: StudyType, blocks: Blocks) -> xr.Dataset:
         """The lazy result, from the blocks' outputs."""

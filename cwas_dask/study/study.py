@@ -29,18 +29,22 @@ _RULES = Flag("auto|permutation|robust", "robust allows for unequal noise; auto 
 
 @dataclass(frozen=True)
 class Resampling:
+    """The options of the null distribution."""
+
     permutations: Annotated[int, Flag("M", "The smallest p-value is 1/(M+1).")] = 2000
     random_state: Annotated[int, Flag("N", "The seed of every random draw.")] = 0
     inference: Annotated[str, _RULES] = "auto"
 
     def draws(self, model: Model, sample: Any, obstacle: str | None = None) -> Draws:
-        """With each phenotype's inference rule; `sample` and `obstacle` are as for `with_inference`."""
+        """Choose each phenotype's rule, and define its draws. `sample` and `obstacle` are as for `with_inference`."""
         model = with_inference(model, self.inference, sample, obstacle)
         return Draws.checked(model, self.permutations, self.random_state)
 
 
 @dataclass(frozen=True)
 class Budget:
+    """The computing resources that a run may use."""
+
     workers: Annotated[int | None, Flag("N", "Local workers.  [default: one per core]")] = None
     memory: Annotated[str | int | None, Flag("SIZE", "Memory per worker, such as 4GB.", str)] = None
 
@@ -50,6 +54,8 @@ class Budget:
 
 @dataclass(frozen=True, eq=False)
 class Masks:
+    """The nodes that are tested, and those whose connections to them are used."""
+
     seed_mask: Annotated[Mask | None, Flag("FILE [RIGHT]", "Test only these nodes.", list[str])] = None
     target_mask: Annotated[Mask | None, Flag("FILE [RIGHT]", "Use only these targets.", list[str])] = None
 
@@ -65,10 +71,12 @@ class Masks:
 
 @dataclass(frozen=True)
 class Sites:
+    """The column at whose levels findings are described."""
+
     site: Annotated[str | None, _SITE] = None
 
     def column(self, design: Design) -> str | None:
-        """The one asked for, or else a covariate or stratum that is named like a site."""
+        """The column that was asked for, or else a covariate or stratum that is named like a site."""
         asked = question_of(design)
         if self.site is not None:
             return asked.table.require(self.site) if self.site else None
@@ -90,8 +98,11 @@ class Aligned:
 
     @cached_property
     def noise_sample(self) -> NoiseSample:
-        visits, frames = self.scope.visits, self.scope.store.index.frames.values[self.scope.subjects]
-        return NoiseSample(sample_connections(self.scope), 1 / visits.variances(1 / frames) if visits else frames)
+        """Some connections and each row's number of frames, from which unequal noise is judged."""
+        frames = self.scope.store.index.frames.values[self.scope.subjects]
+        if self.scope.visits:  # a row made of several scans counts as one scan that is as noisy
+            frames = 1 / self.scope.visits.variances(1 / frames)
+        return NoiseSample(sample_connections(self.scope), frames)
 
     def draws(self, resampling: Resampling, obstacle: str | None = None) -> Draws:
         return resampling.draws(self.model, lambda: self.noise_sample, obstacle)
@@ -99,6 +110,8 @@ class Aligned:
 
 @dataclass(frozen=True, eq=False)
 class Study:
+    """All that a job is made from: the data to read, the nodes to test, the draws and the resources."""
+
     scope: Scope
     seeds: np.ndarray  # the nodes that are tested
     draws: Draws

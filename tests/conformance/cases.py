@@ -8,8 +8,10 @@ import pandas as pd
 
 import cwas_dask as cw
 from cwas_dask import catalogue
+from cwas_dask.run import lazy_result
 from cwas_dask.space.space import volume_space
 from tests import support
+from tests.conformance import example
 
 SUBJECTS, PERMUTATIONS = 24, 19
 OPTIONS = {
@@ -60,6 +62,8 @@ class Case:
     def lazy(self, **more):
         design = cw.Design(self.study.folder / "participants.tsv", test=list(self.tests), covariates="age + site")
         cohort = self.study.regions if self.on_regions else self.study.voxels
+        if self.method == example.NAME:  # it has no public function
+            return cw.correct(lazy_result(self.method, cohort, design, **self.options, **more))
         return cw.correct(getattr(cw, self.method.replace("-", "_"))(cohort, design, **self.options, **more))
 
     def command(self):

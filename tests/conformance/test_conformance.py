@@ -25,12 +25,19 @@ from cwas_dask.engine.named_tasks import call_checkpointed, unboxed
 from cwas_dask.engine.stated_jobs import blocks_of, tasks_of
 from cwas_dask.io.storage.location import Location
 from tests import support
+from tests.conformance import example
 from tests.conformance.cases import Case, simulate
 
 pytestmark = [
-    pytest.mark.parametrize("method", catalogue.methods()),
+    pytest.mark.parametrize("method", [*catalogue.methods(), example.NAME]),
     pytest.mark.filterwarnings("ignore::cwas_dask.CwasWarning"),
 ]
+
+
+@pytest.fixture(autouse=True)
+def _with_the_example(method, monkeypatch):
+    if method == example.NAME:
+        monkeypatch.setitem(catalogue.METHODS, example.NAME, example.ENTRY)
 
 
 @pytest.fixture(scope="module")
@@ -133,6 +140,7 @@ def run_watched(words, folder, stop_after=None):
     settings["PYTHONPATH"] = str(Path(__file__).parents[2])
     if stop_after:
         settings["CWAS_WATCH_STOP"] = str(stop_after)
+    program = example.__name__ if words[0] == example.NAME else "cwas_dask"
     peaks = {}
 
     def has_ended():
@@ -143,7 +151,7 @@ def run_watched(words, folder, stop_after=None):
 
     with open(folder / "messages", "w") as messages:
         command = psutil.Popen(
-            [sys.executable, "-m", "cwas_dask", *words],
+            [sys.executable, "-m", program, *words],
             env=os.environ | settings,
             stdout=messages,
             stderr=messages,
@@ -185,7 +193,7 @@ def test_a_killed_command_resumes_on_workers_within_its_least_memory_and_shows_p
     resumed = run_watched(words, tmp_path / "resumed")
     assert resumed.status == 0, resumed.messages
     expected = case.lazy(workers=2, memory=budget)
-    blocks = {f"block-{members[0]}" for members in blocks_of(expected)[0].plan.blocks}
+    blocks = {f"block-{indices[0]}" for indices in blocks_of(expected)[0].plan.blocks}
     assert f"Resuming: 2 of {len(blocks):,} blocks are already done." in resumed.messages
     assert {name for name in resumed.tasks if name.startswith("block")} == blocks - killed.tasks.keys()
     assert all(len(pids) == 1 for pids in resumed.tasks.values()), "A task ran twice."

@@ -22,7 +22,7 @@ QUICK = {"permutations": 19, "inference": "permutation"}
 
 def slow_fit(u, y, x, train, absorbed=0):
     """Everyone's prediction and residual phenotype, from fits to the `train` rows."""
-    u, y = (each - x @ np.linalg.lstsq(x[train], each[train], rcond=1e-9)[0] for each in (u, y))
+    u, y = (values - x @ np.linalg.lstsq(x[train], values[train], rcond=1e-9)[0] for values in (u, y))
     dof, fits = train.sum() - absorbed - np.linalg.matrix_rank(x[train]), []
     for k in range(1, min(u.shape[1], dof // 2) + 1):
         predicted = u[:, :k] @ np.linalg.lstsq(u[train, :k], y[train])[0]
@@ -32,7 +32,7 @@ def slow_fit(u, y, x, train, absorbed=0):
 
 
 def slow_r(u, y, x, train, rows, absorbed=0):
-    return np.corrcoef(*(each[rows] for each in slow_fit(u, y, x, train, absorbed)))[0, 1]
+    return np.corrcoef(*(values[rows] for values in slow_fit(u, y, x, train, absorbed)))[0, 1]
 
 
 def covariates(table):
@@ -59,14 +59,14 @@ def test_sizes_match_their_definition(sites, method):
     design = cw.Design(table, test=["everywhere", "score"], covariates="age + site")
     options = {} if method == "lskm" else {"components": 6}
     result = getattr(cw, method)(cohort, design, cross_validate="site", **options, **QUICK).compute()
-    x, members = covariates(table), [(table.site == name).to_numpy() for name in "abcd"]
+    x, site_rows = covariates(table), [(table.site == name).to_numpy() for name in "abcd"]
     for node, name in [(0, "everywhere"), (1, "score"), (7, "everywhere")]:
         maps = z[:, node] - z[:, node].mean(axis=0) if method == "skpcr" else definitions.residuals(z[:, node], x)
         u, y = np.linalg.svd(maps, full_matrices=False)[0][:, : options.get("components", 9)], table[name].to_numpy()
-        left_out, one = [slow_r(u, y, x, ~rows, rows) for rows in members], result.sel(node=node, phenotype=name)
+        left_out, one = [slow_r(u, y, x, ~rows, rows) for rows in site_rows], result.sel(node=node, phenotype=name)
         np.testing.assert_allclose(one.r_site_left_out, left_out, atol=2e-3)
-        np.testing.assert_allclose(one.r_site, [slow_r(u, y, x, y == y, rows) for rows in members], atol=2e-3)
-        assert one.r_cv == pytest.approx(np.average(left_out, weights=np.sum(members, axis=1)), abs=2e-3)
+        np.testing.assert_allclose(one.r_site, [slow_r(u, y, x, y == y, rows) for rows in site_rows], atol=2e-3)
+        assert one.r_cv == pytest.approx(np.average(left_out, weights=np.sum(site_rows, axis=1)), abs=2e-3)
 
 
 def test_relatives_of_the_held_out_are_not_trained_on():
@@ -115,7 +115,7 @@ def test_a_planted_effect_is_recovered_and_the_test_is_unchanged(sites, method, 
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("ABIDE" in name)) for name in effect_sizes.NULLS]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] if "ABIDE" in name else []) for name in effect_sizes.NULLS]
 )
 def test_r_cv_is_centred_on_zero_under_the_null(name):
     make, folds = effect_sizes.NULLS[name]
@@ -137,10 +137,10 @@ def test_visits_are_held_out_by_subject(tmp_path, test):
     scans = pd.DataFrame(np.column_stack([table.y, table.motion, definitions.fisher_z(np.array(series))[:, 0]]))
     people = scans.groupby(table.person.to_numpy())
     rows = (scans - people.transform("mean") if test == "years" else people.mean()).to_numpy()
-    own = table if test == "years" else table.drop_duplicates("person")
-    x, held = np.column_stack([np.ones(len(rows)), rows[:, 1]]), (own.site == "s0").to_numpy()
+    row_table = table if test == "years" else table.drop_duplicates("person")
+    x, held = np.column_stack([np.ones(len(rows)), rows[:, 1]]), (row_table.site == "s0").to_numpy()
     u = np.linalg.svd(definitions.residuals(rows[:, 2:], x), full_matrices=False)[0][:, :11]
-    absorbed = (own.person[~held].nunique() - 1) * (test == "years")
+    absorbed = row_table.person[~held].nunique() - 1 if test == "years" else 0
     assert result.r_site_left_out.values[0, 0] == pytest.approx(
         slow_r(u, rows[:, 0], x, ~held, held, absorbed), abs=2e-3
     )
@@ -226,8 +226,8 @@ def test_unusable_folds_are_left_out_with_a_warning(sites):
     table.loc[table.site == "b", "group"] = "control"
     with pytest.warns(cw.CwasWarning) as said:
         result = cw.skpcr(sites[0], cw.Design(table, test="group"), cross_validate="site", **QUICK).compute()
-    assert any("leaves out the fold b, tiny" in str(each.message) for each in said)
-    assert any("missing for sub-002" in str(each.message) for each in said)
+    assert any("leaves out the fold b, tiny" in str(warning.message) for warning in said)
+    assert any("missing for sub-002" in str(warning.message) for warning in said)
     assert list(result.site.values) == ["a", "c", "d"]
     np.testing.assert_allclose(result.r_cv, np.average(result.r_site_left_out, 1, [27, 28, 32]), atol=1e-6)
 

@@ -26,7 +26,8 @@ def case(request, study):
     table = study.table.assign(family=np.repeat(range(12), [1, 2, 3] * 4))
     blocks = {"free": {}, "strata": {"strata": "site"}, "families": {"family": "family"}}[request.param]
     design = cw.Design(table, test="score", covariates="age", **blocks)
-    covariates = np.column_stack([table.age, *([table.site == "a", table.site == "b"] * ("strata" in blocks))])
+    strata = [table.site == "a", table.site == "b"] if "strata" in blocks else []
+    covariates = np.column_stack([table.age, *strata])
     families = table.family.to_numpy() if "family" in blocks else np.arange(24)
     signs = np.vstack(list(Draws(align(design, study.cohort.subjects), 59, 0).signs()))
     assert all(np.ptp(signs[:, families == family], axis=1).max() == 0 for family in families)
@@ -47,8 +48,8 @@ def equalised(kernel, case):
 
 
 def studentised(kernel, case):
-    own = definitions.own_noise(kernel, case.maker, case.families)
-    return ((case.draws @ kernel) * case.draws).sum(axis=1) / ((case.draws @ own) * case.draws).sum(axis=1)
+    subject_noise = definitions.own_noise(kernel, case.maker, case.families)
+    return ((case.draws @ kernel) * case.draws).sum(axis=1) / ((case.draws @ subject_noise) * case.draws).sum(axis=1)
 
 
 @pytest.mark.parametrize("solver", ["exact", "streaming"])
@@ -78,8 +79,8 @@ def test_every_draw_of_the_rivals(study, case):
         ratio = studentised(case.maker @ np.cov(np.delete(z, node, axis=1)) @ case.maker, case)
         dof = np.trace(case.maker)
         assert_allclose(mdmr.null_statistic.sel(node=node), ratio * (dof - 1) / (dof - ratio), rtol=1e-3)
-        own = definitions.own_noise(kernel, case.maker, case.families)
-        scores = case.draws @ z / np.sqrt(((case.draws @ own) * case.draws).sum(axis=1))[:, None]
+        subject_noise = definitions.own_noise(kernel, case.maker, case.families)
+        scores = case.draws @ z / np.sqrt(((case.draws @ subject_noise) * case.draws).sum(axis=1))[:, None]
         roots = [np.abs((scores**power).sum(axis=1)) ** (1 / power) for power in range(1, 9)]
         expected = stats.zscore([*roots, np.abs(scores).max(axis=1)], axis=1).max(axis=0)
         assert_allclose(aspu.null_statistic.sel(node=node), expected, atol=2e-3)
@@ -91,7 +92,8 @@ def test_no_subjects_or_familys_own_noise_changes_what_is_left_of_a_kernel(seed,
     rng = np.random.default_rng(seed)
     families = np.repeat(range(20), rng.integers(1, largest + 1, 20))
     count = len(families)
-    covariates = np.column_stack([np.ones(count), rng.standard_normal(count), *[np.arange(count) < lone] * (lone > 0)])
+    small_site = [np.arange(count) < lone] if lone else []
+    covariates = np.column_stack([np.ones(count), rng.standard_normal(count), *small_site])
     noise, features = UnequalNoise(np.linalg.qr(covariates).Q, families), rng.standard_normal((count, 30))
     maker, extra = np.eye(count) - noise.basis @ noise.basis.T, np.cov(features**2) * np.equal.outer(families, families)
     change = noise.equalised(features @ features.T + extra) - noise.equalised(features @ features.T)
@@ -118,9 +120,15 @@ def test_links_get_boxs_test_with_noise_pooled_over_them(regions):
     edges = definitions.residuals(regions.z[:, *ends], table.age)
     edges /= np.linalg.norm(edges, axis=0)
     maker, y = definitions.residual_maker(table[["age", "y"]]), definitions.residuals(table.y * 1.0, table.age)
-    own = definitions.own_noise(edges @ edges.T, maker, np.arange(30))
-    t = y @ edges / np.sqrt(y @ own @ y / np.trace(maker @ own) * np.square(maker @ edges).sum(axis=0))
-    p = 2 * stats.t.sf(np.abs(t), np.trace(maker @ own) ** 2 / np.trace(maker @ own @ maker @ own))
+    subject_noise = definitions.own_noise(edges @ edges.T, maker, np.arange(30))
+    t = (
+        y
+        @ edges
+        / np.sqrt(y @ subject_noise @ y / np.trace(maker @ subject_noise) * np.square(maker @ edges).sum(axis=0))
+    )
+    p = 2 * stats.t.sf(
+        np.abs(t), np.trace(maker @ subject_noise) ** 2 / np.trace(maker @ subject_noise @ maker @ subject_noise)
+    )
     for method in (cw.glm, cw.nbs):
         result = method(regions.cohort, design, **ROBUST).compute()
         assert_allclose(result.t.values[ends], t, atol=1e-4)

@@ -3,6 +3,7 @@
 import json
 import tracemalloc
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ import cwas_dask as cw
 from cwas_dask.design.align import align
 from cwas_dask.design.draws import Draws, FreshDraws
 from cwas_dask.engine.client import Resources, local_client
-from cwas_dask.methods.nodewise.skpcr import running_sums
+from cwas_dask.methods.nodewise.skpcr import scores, unit_components
 from cwas_dask.node_analysis.refinement import Refinement
 from cwas_dask.numerics.compiled.jit import one_thread
 from cwas_dask.numerics.statistics.sequential import batches
@@ -43,7 +44,7 @@ def assert_agrees_with_the_long_run(method, cohort, design, **options):
 @pytest.mark.parametrize("inference", ["permutation", "robust"])
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_with_several_phenotypes(regions, method, inference):
-    tested = ["group", "score"] + ["site"] * (method != "bwas_voxel")
+    tested = ["group", "score"] if method == "bwas_voxel" else ["group", "score", "site"]
     design = cw.Design(regions.table, test=tested, covariates="age")
     assert_agrees_with_the_long_run(method, regions.cohort, design, inference=inference)
 
@@ -86,7 +87,7 @@ def test_skpcr_matches_its_definition(regions):
         return y[np.vstack(orders)].T
 
     def sums(vectors, phenotypes):
-        a, b = (stats.zscore(definitions.residuals(each, age)) for each in (vectors, phenotypes))
+        a, b = (stats.zscore(definitions.residuals(values, age)) for values in (vectors, phenotypes))
         return np.cumsum((a.T @ b / len(y)) ** 2, axis=0).T
 
     expected, reference, counted = [], drawn(1, 2048), np.c_[y, drawn(2, 4999)]
@@ -174,12 +175,13 @@ def test_bad_limits_are_refused(regions, most):
 def test_memory_at_40000_subjects(robust):
     table, rng = support.phenotypes(40_000), np.random.default_rng(0)
     model = align(cw.Design(table, test="score", covariates="age"), list(table.participant_id))
-    model = replace(model, robust=frozenset(["score"] * robust))
+    model = replace(model, robust=frozenset(["score"] if robust else []))
     components = rng.standard_normal((2, 1, 40_000, 10), np.float32) + model.phenotypes["score"] * 100
-    running_sums(components[0], model.basis)(FreshDraws(model, "score", 0).observed)  # compiles
+    scores(unit_components(components[0], model.basis), FreshDraws(model, "score", 0).observed)  # compiles
     tracemalloc.start()
     found = Refinement(Draws(model, 99, 0), 300)(
-        {"null_rank": np.ones((2, 1, 1))}, lambda seed, basis, _: running_sums(components[seed], basis)
+        {"null_rank": np.ones((2, 1, 1))},
+        lambda seed, _: partial(scores, unit_components(components[seed], model.basis)),
     )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -210,5 +212,5 @@ def test_real_workers_and_resuming(study, tmp_path, monkeypatch):
     resumed = cw.save(lazy, tmp_path / "resumed")
     assert len(calls) == len(lazy.statistic.chunks[0]) + 1
     assert lazy.attrs["key"] != result(max_permutations=9999).attrs["key"]
-    for each in (found, resumed):
-        assert_array_equal(np.c_[each.p, each.draws], np.c_[expected.p, expected.draws])
+    for saved in (found, resumed):
+        assert_array_equal(np.c_[saved.p, saved.draws], np.c_[expected.p, expected.draws])

@@ -65,7 +65,7 @@ def sizes(study, folds=None, robust=False, site=None):
     maps = np.arctanh(np.array([each[:, :SEEDS].T @ each[:, SEEDS:] for each in unit]).clip(-0.9999, 0.9999))
     for z in (maps - maps.mean(axis=0)).swapaxes(0, 1):
         gram = model.noise.equalised(z @ z.T) if robust else z @ z.T
-        found.append(effects({robust: leading_components(gram, min(50, model.residual_dof // 2))}, lambda u, _: u))
+        found.append(effects({model.rule_of("y"): leading_components(gram, min(50, model.residual_dof // 2))}))
     return effects.options, {name: np.array([each[name][0] for each in found]) for name in found[0]}
 
 

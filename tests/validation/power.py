@@ -19,7 +19,8 @@ from cwas_dask.design.draws import Draws
 from cwas_dask.methods.nodewise.aspu import adaptive_spu
 from cwas_dask.methods.nodewise.lskm import score_test
 from cwas_dask.methods.nodewise.mdmr import pseudo_f
-from cwas_dask.methods.nodewise.skpcr import adaptive_regression
+from cwas_dask.methods.nodewise.skpcr import adaptive_regression, unit_components
+from cwas_dask.node_analysis.residual_kernel import ResidualKernel
 from cwas_dask.numerics.compiled.jit import one_thread
 from cwas_dask.numerics.compiled.power_sums import POWERS
 from cwas_dask.numerics.statistics.kernel_pca import choose_kernels, double_centre, kernel_matrix, leading_components
@@ -83,13 +84,15 @@ def ranks(name, z, basis, drawn, tests, degree):
         elif method == "aSPU":
             yield spu()["null_rank"][0]
         elif method == "MDMR":
-            yield pseudo_f(double_centre(np.corrcoef(z)), basis, drawn)["null_rank"][0]
+            yield pseudo_f([ResidualKernel(double_centre(np.corrcoef(z)), basis, drawn.noise)], drawn)["null_rank"][0]
         elif method == "LSKM":
-            yield score_test([kernel_matrix(gram("identity"), kernel)], basis, drawn)["null_rank"][0]
+            yield score_test([ResidualKernel(kernel_matrix(gram("identity"), kernel), basis, drawn.noise)], drawn)[
+                "null_rank"
+            ][0]
         else:
             operator = {"sKPCR": "laplacian", "KPCR": "identity"}.get(method, method)
             vectors = leading_components(kernel_matrix(gram(operator), kernel), (len(z) - 2) // 2)
-            yield adaptive_regression(vectors[None], basis, drawn)["null_rank"][0]
+            yield adaptive_regression(unit_components(vectors[None], basis), drawn)["null_rank"][0]
 
 
 def power(name, pattern, share, degree, tests, repeats=REPEATS, ratios=RATIOS):
@@ -124,7 +127,7 @@ def noise_components(effect, counts=(10, 25, 50, 75, 100)):
             basis, drawn = drawn_for(y, repeat)
             r2 = np.cumsum((np.linalg.qr(x - x.mean(axis=0)).Q.T @ drawn.distinct[0, :, 0]) ** 2)
             for row, k in enumerate(counts):
-                rank = adaptive_regression(x[None, :, :k], basis, drawn)["null_rank"][0]
+                rank = adaptive_regression(unit_components(x[None, :, :k], basis), drawn)["null_rank"][0]
                 f = r2[k - 1] / k / ((1 - r2[k - 1]) / (199 - k))
                 hits[row] += [rank <= 0.05 * (PERMUTATIONS + 1), stats.f.sf(f, k, 199 - k) <= 0.05]
     return pd.DataFrame(hits / REPEATS, counts, ["adaptive regression", "F test"])

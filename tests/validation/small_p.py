@@ -10,6 +10,7 @@ import argparse
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -19,7 +20,7 @@ import pandas as pd
 import cwas_dask as cw
 from cwas_dask.design.align import align
 from cwas_dask.design.draws import Draws
-from cwas_dask.methods.nodewise.skpcr import adaptive_regression, running_sums
+from cwas_dask.methods.nodewise.skpcr import adaptive_regression, scores, unit_components
 from cwas_dask.node_analysis.refinement import Refinement
 from cwas_dask.numerics.compiled.jit import one_thread
 from tests import support
@@ -33,10 +34,9 @@ def skpcr_p(components, table, permutations, most, random_state):
     model = align(cw.Design(table, test="y", covariates="age"), list(table.participant_id))
     draws = Draws(model, permutations, random_state)
     (drawn,) = draws.build()
-    ranks = np.array([adaptive_regression(own[None], model.basis, drawn)["null_rank"][0] for own in components])
-    refined = Refinement(draws, most)(
-        {"null_rank": ranks[:, None, None]}, lambda seed, basis, _: running_sums(components[seed][None], basis)
-    )
+    units = [unit_components(vectors[None], model.basis) for vectors in components]
+    ranks = np.array([adaptive_regression(vectors, drawn)["null_rank"][0] for vectors in units])
+    refined = Refinement(draws, most)({"null_rank": ranks[:, None, None]}, lambda seed, _: partial(scores, units[seed]))
     return refined["p"][:, 0] if most else ranks / len(draws)
 
 

@@ -6,7 +6,7 @@ import pytest
 from cwas_dask.design.blocks import from_columns
 from cwas_dask.design.draws import Draws
 from cwas_dask.design.model import Model, covariate_basis, new_directions
-from cwas_dask.methods.nodewise.skpcr import adaptive_regression
+from cwas_dask.methods.nodewise.skpcr import adaptive_regression, unit_components
 from cwas_dask.numerics.compiled.jit import one_thread
 from tests.support import assert_rate, ids
 
@@ -30,7 +30,7 @@ def null_p_values(binary, confounding, designs=100, nodes=200):
         features = rng.standard_normal((nodes, SUBJECTS, COMPONENTS))
         features[..., :3] += 2 * confounding * covariate
         for node, vectors in enumerate(np.linalg.qr(features - features.mean(axis=1, keepdims=True)).Q):
-            p[design, node] = adaptive_regression(vectors[None], basis, drawn)["null_rank"][0] / 1000
+            p[design, node] = adaptive_regression(unit_components(vectors[None], basis), drawn)["null_rank"][0] / 1000
     return p
 
 

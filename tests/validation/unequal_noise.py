@@ -28,11 +28,12 @@ from cwas_dask.design.inference import NoiseSample, noise_goes_with
 from cwas_dask.edge_analysis.edge_tests import edge_statistics, f_test, unit_edges
 from cwas_dask.engine.reductions.projection import noise_factors
 from cwas_dask.methods.nodewise.aspu import adaptive_spu
-from cwas_dask.methods.nodewise.bwas_voxel import explained_share, principal_components
+from cwas_dask.methods.nodewise.bwas_voxel import linear_test, principal_components
 from cwas_dask.methods.nodewise.lskm import score_test
 from cwas_dask.methods.nodewise.mdmr import pseudo_f
-from cwas_dask.methods.nodewise.skpcr import adaptive_regression
+from cwas_dask.methods.nodewise.skpcr import adaptive_regression, unit_components
 from cwas_dask.node_analysis.kernel_set import kernel_for
+from cwas_dask.node_analysis.residual_kernel import ResidualKernel
 from cwas_dask.numerics.compiled.jit import one_thread
 from cwas_dask.numerics.compiled.power_sums import POWERS, edge_power_sums
 from cwas_dask.numerics.networks.link_clusters import largest_subnetworks
@@ -101,13 +102,13 @@ def node_tests(z, model, drawn):
     for name, kernel in {"sKPCR": LINEAR, "sKPCR, polynomial": POLYNOMIAL}.items():
         matrix = kernel_for(gram, kernel, noise)
         vectors = leading_components(noise.equalised(matrix) if noise else matrix, min(50, model.residual_dof // 2))
-        yield name, adaptive_regression(vectors[None], basis, drawn)
-    yield "MDMR", pseudo_f(double_centre((np.cov if noise else np.corrcoef)(z)), basis, drawn)
-    yield "LSKM, Gaussian", score_test([kernel_for(gram, GAUSSIAN, noise)], basis, drawn)
+        yield name, adaptive_regression(unit_components(vectors[None], basis), drawn)
+    yield "MDMR", pseudo_f([ResidualKernel(double_centre((np.cov if noise else np.corrcoef)(z)), basis, noise)], drawn)
+    yield "LSKM, Gaussian", score_test([ResidualKernel(kernel_for(gram, GAUSSIAN, noise), basis, noise)], drawn)
     sums = drawn.expand(edge_power_sums(drawn.distinct, centred))
     yield "aSPU", adaptive_spu(sums * noise_factors(drawn, noise.products(centred)) if noise else sums, POWERS)
     if len(drawn.distinct) == 1:
-        yield "voxel BWAS", explained_share(principal_components(gram, basis, noise, None), basis, drawn)
+        yield "voxel BWAS", linear_test(principal_components(gram, basis, noise, None), drawn)
 
 
 def one_rule(z, model, seed):

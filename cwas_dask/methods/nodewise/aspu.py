@@ -1,19 +1,24 @@
-"""Adaptive sum of powered scores."""
+"""The adaptive sum of powered scores (Pan et al., 2014).
+
+Each connection j of a seed has a score U_j = Σᵢ yᵢ·z_ij. SPU(γ) = Σ_j U_j^γ, and SPU(∞) = max |U_j|. These cannot be
+found from a Gram matrix, so the reduction, `PowerPass`, sums them under every draw as the tiles go by.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated
 
 import numpy as np
 
 from cwas_dask.arguments.options import Flag
 from cwas_dask.arguments.specs import Numbers
-from cwas_dask.engine.graph import Block, Output
+from cwas_dask.design.draws import Drawn
 from cwas_dask.engine.memory import Need
 from cwas_dask.engine.reductions.projection import PowerPass
-from cwas_dask.keys import digest
-from cwas_dask.node_analysis.node_job import NodeJob, allocate, null_outputs, omnibus
 from cwas_dask.node_analysis.node_method import NodeMethod
+from cwas_dask.node_analysis.node_statistic import NodeStatistic, Seed, omnibus
+from cwas_dask.node_analysis.statistic_job import StatisticJob
 from cwas_dask.numerics.compiled.power_sums import POWERS, choose_powers, roots
 from cwas_dask.numerics.statistics.minp import standardised
 from cwas_dask.results.node_results import NodeResults
@@ -21,42 +26,23 @@ from cwas_dask.study.study import Study
 
 
 def adaptive_spu(sums: np.ndarray, powers: Sequence[float]) -> dict[str, np.ndarray]:
-    """Test SPU statistics (power, draw), two-sided. Their γ-th roots, standardised, break ties."""
+    """aSPU = min over γ of the two-sided p of SPU(γ), from the statistics `sums` (power, draw).
+
+    Their γ-th roots, standardised, break ties. Returns what `omnibus` does, with the observed ``spu`` (power) and
+    the p of each, ``p_spu`` (power).
+    """
     tested = omnibus(np.abs(sums)[:, None], standardised(roots(sums, powers)))
     return tested | {"spu": sums[:, 0], "p_spu": tested["p_variant"]}
 
 
-@dataclass(frozen=True, eq=False)
-class AspuJob(NodeJob):
-    reduction: PowerPass
-    powers: tuple[float, ...]
+def _all_sums(seed: Seed) -> np.ndarray:
+    return seed.summary
 
-    @property
-    def key(self) -> str:
-        return digest("aspu", self.reduction.key, self.powers)
 
-    @property
-    def outputs(self) -> dict[str, Output]:
-        return null_outputs(self.reduction.draws, spu={"power": len(self.powers)}, p_spu={"power": len(self.powers)})
-
-    @property
-    def need(self) -> Need:
-        return Need(64 * len(POWERS) * len(self.reduction.draws))
-
-    def options(self) -> dict[str, Any]:
-        return {"powers": ", ".join(f"{power:g}" for power in self.powers)}
-
-    def coords(self) -> dict[str, Any]:
-        return {"power": list(self.powers)}
-
-    def __call__(self, block: Block) -> dict[str, np.ndarray]:
-        sums, rows = self.reduced(block), [POWERS.index(power) for power in self.powers]
-        out = allocate(self.outputs, len(sums))
-        for index in np.ndindex(sums.shape[:2]):
-            tested = adaptive_spu(sums[index][rows], self.powers)
-            for name, array in out.items():
-                array[index] = tested[name]
-        return out
+def _test_phenotype(phenotype: int, powers: Sequence[float], sums: np.ndarray, drawn: Drawn) -> dict[str, np.ndarray]:
+    """Test one phenotype's part of `sums` (phenotype, power, draw). The reduction has already used the draws."""
+    rows = [POWERS.index(power) for power in powers]
+    return adaptive_spu(sums[phenotype, rows], powers)
 
 
 class AspuReport(NodeResults):
@@ -74,17 +60,25 @@ class AspuReport(NodeResults):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Aspu(NodeMethod):
-    """Test each node by the best of several sums of its links' powered scores. Nothing is computed yet.
-
-    `powers` are among 1 to 8 and ``inf``, by default all; a single one gives that SPU test. The other options
-    are those of `skpcr`, but for `cross_validate` and `site`, which need components.
-
-    Returns a lazy Dataset with ``statistic`` and ``p``, and ``spu`` and ``p_spu`` for each ``power``.
-    """
+    """Test each node by the best of several sums of its links' powered scores. Nothing is computed yet."""
 
     report = AspuReport
 
     powers: Annotated[Numbers | None, Flag("LIST", "Among 1 to 8 and inf.  [default: all]", str)] = None
 
-    def job(self, study: Study) -> AspuJob:
-        return AspuJob(PowerPass(study.scope, study.draws), choose_powers(self.powers))
+    def job(self, study: Study) -> StatisticJob:
+        """It keeps no summary that is free of the phenotype, so it has neither effect sizes nor fresh draws."""
+        reduction = PowerPass(study.scope, study.draws)
+        powers = choose_powers(self.powers)
+        phenotypes = study.draws.model.phenotypes
+        statistic = NodeStatistic(
+            reduction=reduction,
+            features=_all_sums,
+            options={"powers": ", ".join(f"{power:g}" for power in powers)},
+            test={name: partial(_test_phenotype, position, powers) for position, name in enumerate(phenotypes)},
+            observed={"spu": {"power": len(powers)}, "p_spu": {"power": len(powers)}},
+            coords={"power": list(powers)},
+            memory=Need(64 * len(POWERS) * len(study.draws)),
+            key_parts=(reduction.key, powers),
+        )
+        return StatisticJob(self.name, statistic, study.draws)

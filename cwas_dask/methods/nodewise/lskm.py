@@ -1,85 +1,39 @@
-"""Least-squares kernel machine."""
+"""The least-squares kernel machine's score test (Liu et al., 2007)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from cwas_dask.design.draws import Drawn, Draws
-from cwas_dask.engine.graph import Block, Output
+from cwas_dask.design.draws import Drawn
 from cwas_dask.engine.memory import Need
-from cwas_dask.engine.reductions.gram import GramPass
-from cwas_dask.keys import digest
 from cwas_dask.node_analysis.effect_method import EffectMethod
 from cwas_dask.node_analysis.effect_report import EffectReport
-from cwas_dask.node_analysis.effects import Effects
 from cwas_dask.node_analysis.kernel_set import Kernels, KernelSet
-from cwas_dask.node_analysis.node_job import NodeJob, apply_test, null_outputs, omnibus
-from cwas_dask.node_analysis.refinement import Refinement, Statistic, forms_of
-from cwas_dask.numerics.statistics.distance import quadratic_forms, residual_kernel
+from cwas_dask.node_analysis.node_statistic import NodeStatistic, Seed, omnibus
+from cwas_dask.node_analysis.residual_kernel import ResidualKernel, components_of_kernel, studentised_forms
 from cwas_dask.numerics.statistics.minp import standardised
 from cwas_dask.study.study import Study
 
 
-def score_test(kernels: Sequence[np.ndarray], basis: np.ndarray, drawn: Drawn) -> dict[str, np.ndarray]:
-    """yᵀ·K·y for each kernel, standardised over the draws so that nodes and kernels are comparable."""
-    residuals = (residual_kernel(kernel, basis) for kernel in kernels)
-    forms = np.array([drawn.expand(quadratic_forms(k, drawn.distinct) / drawn.variances(k)) for k in residuals])
-    scores = standardised(forms)
+def score_test(kernels: Sequence[ResidualKernel], drawn: Drawn) -> dict[str, np.ndarray]:
+    """Q = yᵀ·K·y for each kernel K (subject, subject), and the minimum-p test over the kernels.
+
+    Q is standardised over the draws, so that nodes and kernels are comparable. Returns what `omnibus` does.
+    """
+    scores = standardised(drawn.expand(studentised_forms(kernels, drawn)))  # (kernel, draw)
     return omnibus(scores[:, None], scores)
 
 
-@dataclass(frozen=True, eq=False)
-class LskmJob(NodeJob):
-    variants: KernelSet
-    draws: Draws
-    refinement: Refinement
-    effects: Effects
+def _residual_kernels(variants: KernelSet, seed: Seed) -> list[ResidualKernel]:
+    kernels = variants.matrices(seed.summary, seed.noise)
+    return [ResidualKernel(kernel, seed.covariates, seed.noise) for kernel in kernels]
 
-    @property
-    def reduction(self) -> GramPass:  # type: ignore[override]
-        return self.variants.reduction
 
-    @property
-    def key(self) -> str:
-        return digest("lskm", self.variants.keys, self.draws.key, *self.effects.key, *self.refinement.key)
-
-    @property
-    def _tested(self) -> dict[str, Output]:
-        return null_outputs(self.draws, p_variant={"variant": len(self.variants.names)}) | self.effects.outputs
-
-    @property
-    def outputs(self) -> dict[str, Output]:
-        return self._tested | self.refinement.outputs
-
-    @property
-    def need(self) -> Need:
-        count, kernel = len(self.variants.names), 8 * len(self.draws.model.subjects) ** 2
-        own = Need(2 * self.draws.nbytes + (6 + count) * kernel)
-        return own + self.effects.need() + self.refinement.need(count, count * kernel)
-
-    def options(self) -> dict[str, Any]:
-        return self.variants.options | self.refinement.options
-
-    def coords(self) -> dict[str, Any]:
-        return {"variant": self.variants.names}
-
-    def __call__(self, block: Block) -> dict[str, np.ndarray]:
-        model, reduced = self.draws.model, self.reduced(block)
-        kernels = (
-            {robust: list(self.variants.matrices(grams, model.noise if robust else None)) for robust in model.rules}
-            for grams in reduced
-        )
-        effects = partial(self.effects, components=lambda variants, robust: self.effects.of_kernel(variants[0], robust))
-
-        def statistic(seed: int, basis: np.ndarray, observed: Drawn) -> Statistic:
-            return forms_of(list(self.variants.matrices(reduced[seed], observed.noise)), basis, observed)
-
-        return self.refinement(
-            apply_test(kernels, score_test, self.draws, self._tested, len(reduced), effects), statistic
-        )
+def _components(variants: KernelSet, covariates: np.ndarray, dof: int, seed: Seed) -> np.ndarray:
+    first_kernel = next(variants.matrices(seed.summary, seed.noise))
+    return components_of_kernel(first_kernel, seed, covariates, dof)
 
 
 class LskmReport(EffectReport):
@@ -97,15 +51,28 @@ class LskmReport(EffectReport):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Lskm(EffectMethod):
-    """Test each node's connectivity with a kernel machine. Nothing is computed yet.
-
-    The options are those of `skpcr`. Returns a lazy Dataset with ``statistic`` and ``p``.
-    """
+    """Test each node's connectivity with a kernel machine. Nothing is computed yet."""
 
     report = LskmReport
 
     kernel: Kernels = "linear"
 
-    def job(self, study: Study) -> LskmJob:
+    def statistic(self, study: Study) -> NodeStatistic[Sequence[ResidualKernel]]:
         variants = KernelSet.choose(study.scope, self.kernel, "identity")
-        return LskmJob(variants, study.draws, self.refinement(study.draws), self.effects(study.draws))
+        count = len(variants.names)
+        kernel_bytes = 8 * len(study.draws.model.subjects) ** 2
+        with_strata = study.draws.model.flipped
+        return NodeStatistic(
+            reduction=variants.reduction,
+            features=partial(_residual_kernels, variants),
+            statistic=studentised_forms,
+            options=variants.options,
+            test=score_test,
+            observed={"p_variant": {"variant": count}},
+            coords={"variant": variants.names},
+            effect_components=partial(_components, variants, with_strata.basis, with_strata.residual_dof),
+            candidates=count,
+            feature_bytes=count * kernel_bytes,
+            memory=Need(2 * study.draws.nbytes + (6 + count) * kernel_bytes),
+            key_parts=(variants.keys, study.draws.key),
+        )

@@ -1,6 +1,6 @@
-"""Multivariate distance matrix regression. STORE may be a table of distances between subjects."""
+"""Multivariate distance matrix regression (Shehzad et al., 2014), of a cohort or of a table of distances."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,98 +13,82 @@ from cwas_dask.design.align import align
 from cwas_dask.design.design import Design
 from cwas_dask.design.draws import Drawn, Draws
 from cwas_dask.design.inference import NoiseSample
-from cwas_dask.engine.graph import Block, Output
+from cwas_dask.engine.graph import Reduction
 from cwas_dask.engine.memory import Need
 from cwas_dask.engine.named_tasks import lazy_variables, named_task
 from cwas_dask.engine.reductions.factored import gram_pass
-from cwas_dask.engine.reductions.gram import GramPass
 from cwas_dask.errors import InputError, warn
 from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.io.tabular.subject_matrix import read_subject_matrix
-from cwas_dask.keys import digest
 from cwas_dask.node_analysis.effect_method import EffectMethod
 from cwas_dask.node_analysis.effect_report import EffectReport
-from cwas_dask.node_analysis.effects import Effects
-from cwas_dask.node_analysis.node_job import NodeJob, apply_test, null_outputs
-from cwas_dask.node_analysis.refinement import Refinement, Statistic, forms_of
-from cwas_dask.numerics.statistics.distance import (
-    gower,
-    map_correlations,
-    map_covariances,
-    quadratic_forms,
-    residual_kernel,
-)
+from cwas_dask.node_analysis.node_statistic import NodeStatistic, Seed
+from cwas_dask.node_analysis.residual_kernel import ResidualKernel, components_of_kernel, studentised_forms
+from cwas_dask.numerics.statistics.distance import gower, map_correlations, map_covariances
 from cwas_dask.numerics.statistics.kernel_pca import double_centre
 from cwas_dask.numerics.statistics.minp import exceedances
 from cwas_dask.space.operators import IDENTITY
 from cwas_dask.space.space import region_space
 from cwas_dask.study.study import Study, provenance
 
+GowerOf = Callable[[Seed], np.ndarray]
 
-def pseudo_f(centred: np.ndarray, basis: np.ndarray, drawn: Drawn) -> dict[str, np.ndarray]:
-    """Test a Gower matrix. R² is the phenotype's share of the whole variation, covariates' included."""
-    residual = residual_kernel(centred, basis)
-    forms = quadratic_forms(residual, drawn.distinct)
-    explained = drawn.expand(forms / drawn.variances(residual))
+
+def gower_of_maps(seed: Seed) -> np.ndarray:
+    """The Gower matrix G (subject, subject) of the distance √(2(1 − ρ)), which is the doubly centred ρ.
+
+    ρ correlates two subjects' z maps, with the seed left out. Noise lowers a subject's ρ with everyone, which is a
+    difference of means, so the robust test takes the maps' covariance in its place.
+    """
+    # The seed's own entry is 0 and adds nothing to any sum, so leaving it out only changes the count.
+    targets = len(seed.targets) - int(seed.node in seed.targets)
+    likeness = map_covariances if seed.noise else map_correlations
+    return double_centre(likeness(seed.summary[0], targets))
+
+
+def pseudo_f(kernels: Sequence[ResidualKernel], drawn: Drawn) -> dict[str, np.ndarray]:
+    """F = (yᵀ·G·y / m) / ((tr G − yᵀ·G·y) / dof), for one Gower matrix G (subject, subject) less its covariates.
+
+    The phenotype y has m orthonormal columns. Returns F as ``null_statistic`` (draw), its ``null_rank`` (draw), and
+    ``r2``, the phenotype's share of the whole variation, with that of the covariates included.
+    """
+    (kernel,) = kernels
+    forms = kernel.forms(drawn)
+    explained = drawn.expand(forms / kernel.noise_level(drawn))
     columns = len(drawn.distinct)
-    error = np.maximum(np.trace(residual) - explained, 1e-30) / (len(basis) - drawn.absorbed - basis.shape[1] - columns)
+    dof = len(kernel.matrix) - drawn.absorbed - kernel.covariate_count - columns
+    error = np.maximum(np.trace(kernel.matrix) - explained, 1e-30) / dof
     statistic = (explained / columns / error).astype(np.float32)
-    return {
-        "null_statistic": statistic,
-        "null_rank": exceedances(statistic),
-        "r2": forms[0] / (np.trace(centred) or 1),
-    }
+    return {"null_statistic": statistic, "null_rank": exceedances(statistic), "r2": forms[0] / (kernel.total or 1)}
 
 
-def _test(
-    centred: Callable[[int, bool], np.ndarray], seeds: int, effects: Effects, refinement: Refinement
-) -> dict[str, np.ndarray]:
-    """`centred` gives a seed's Gower matrix under a rule. The pseudo-F rises with its quadratic form."""
-    draws, sized = refinement.draws, partial(effects, components=effects.of_kernel)
-    matrices = ({robust: centred(seed, robust) for robust in draws.model.rules} for seed in range(seeds))
-    tested = apply_test(matrices, pseudo_f, draws, null_outputs(draws, r2={}) | effects.outputs, seeds, sized)
-
-    def statistic(seed: int, basis: np.ndarray, observed: Drawn) -> Statistic:
-        return forms_of([centred(seed, bool(observed.noise))], basis, observed)
-
-    return refinement(tested, statistic)
+def _given_gower(seed: Seed) -> np.ndarray:
+    return seed.summary
 
 
-@dataclass(frozen=True, eq=False)
-class MdmrJob(NodeJob):
-    reduction: GramPass
-    draws: Draws
-    refinement: Refinement
-    effects: Effects
+def _residual_gower(gower_of: GowerOf, seed: Seed) -> list[ResidualKernel]:
+    return [ResidualKernel(gower_of(seed), seed.covariates, seed.noise)]
 
-    @property
-    def key(self) -> str:
-        return digest("mdmr", self.reduction.key, self.draws.key, *self.effects.key, *self.refinement.key)
 
-    @property
-    def outputs(self) -> dict[str, Output]:
-        return null_outputs(self.draws, r2={}) | self.effects.outputs | self.refinement.outputs
+def _components(gower_of: GowerOf, covariates: np.ndarray, dof: int, seed: Seed) -> np.ndarray:
+    return components_of_kernel(gower_of(seed), seed, covariates, dof)
 
-    @property
-    def need(self) -> Need:
-        kernel = 8 * len(self.draws.model.subjects) ** 2
-        return Need(2 * self.draws.nbytes + 6 * kernel) + self.effects.need() + self.refinement.need(1, kernel)
 
-    def options(self) -> dict[str, Any]:
-        return self.refinement.options
-
-    def __call__(self, block: Block) -> dict[str, np.ndarray]:
-        # A seed's own entry is 0 and adds nothing to any sum, so leaving it out only changes the count.
-        targets = self.reduction.scope.targets
-        counts = len(targets) - np.isin(block.indices, targets)
-        # The distance is √(2(1−ρ)), whose Gower matrix is the centred ρ. Noise lowers a subject's ρ with everyone,
-        # which is a difference of means, so the robust test does not divide maps by their own spread.
-        likeness, grams = {False: map_correlations, True: map_covariances}, self.reduced(block)[:, 0]
-
-        def centred(seed: int, robust: bool) -> np.ndarray:
-            return double_centre(likeness[robust](grams[seed], counts[seed]))
-
-        return _test(centred, len(counts), self.effects, self.refinement)
+def _statistic(
+    reduction: Reduction | None, gower_of: GowerOf, draws: Draws, data_key: object
+) -> NodeStatistic[Sequence[ResidualKernel]]:
+    kernel_bytes = 8 * len(draws.model.subjects) ** 2
+    with_strata = draws.model.flipped
+    return NodeStatistic(
+        reduction=reduction,
+        features=partial(_residual_gower, gower_of),
+        statistic=studentised_forms,  # the pseudo-F rises with it
+        test=pseudo_f,
+        observed={"r2": {}},
+        effect_components=partial(_components, gower_of, with_strata.basis, with_strata.residual_dof),
+        memory=Need(2 * draws.nbytes + 6 * kernel_bytes),
+        key_parts=(data_key, draws.key),
+    )
 
 
 class MdmrReport(EffectReport):
@@ -121,24 +105,20 @@ class MdmrReport(EffectReport):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Mdmr(EffectMethod):
-    """Test whether subjects with similar phenotypes have similar connectivity maps. Nothing is computed yet.
-
-    In place of a cohort, it takes a table of distances between subjects, labelled with their ids; the result
-    then has one node. The options are those of `skpcr`.
-
-    Returns a lazy Dataset with the pseudo-F as ``statistic``, its ``p``, and ``r2``.
-    """
+    """Test whether subjects with similar phenotypes have similar connectivity maps. Nothing is computed yet."""
 
     report = MdmrReport
 
-    def job(self, study: Study) -> MdmrJob:
-        draws = study.draws
-        return MdmrJob(gram_pass(study.scope, (IDENTITY,)), draws, self.refinement(draws), self.effects(draws))
+    def statistic(self, study: Study) -> NodeStatistic[Sequence[ResidualKernel]]:
+        reduction = gram_pass(study.scope, (IDENTITY,))
+        return _statistic(reduction, gower_of_maps, study.draws, reduction.key)
 
     def open(self, source: Location) -> Any:
-        return source.url if source.name.lower().endswith((".csv", ".tsv", ".txt", ".xlsx")) else super().open(source)
+        is_table = source.name.lower().endswith((".csv", ".tsv", ".txt", ".xlsx"))
+        return source.url if is_table else super().open(source)
 
     def without_cohort(self, source: Pathlike | pd.DataFrame, design: Design) -> xr.Dataset:
+        """Test a table of distances between subjects, as a result with one node."""
         if self.connectivity != "z":
             raise InputError("A distance matrix has no connectivity to choose. Leave out --connectivity.")
         if self.masks.seed_mask is not None or self.masks.target_mask is not None:
@@ -152,17 +132,21 @@ class Mdmr(EffectMethod):
         used = np.isin(ids, model.subjects)
         centred = gower(distances[np.ix_(used, used)])
 
-        def coordinates() -> NoiseSample:
+        def principal_coordinates() -> NoiseSample:
             values, vectors = np.linalg.eigh(centred)
             return NoiseSample([vectors * np.sqrt(values.clip(0))])
 
-        draws = self.resampling.draws(model, coordinates)
-        effects, refinement = self.effects(draws), self.refinement(draws)
-        outputs = null_outputs(draws, r2={}) | effects.outputs | refinement.outputs
-        key = digest("mdmr", distances, draws.key, *effects.key, *refinement.key)
-        shapes = {label: (("node", *out.sizes), out.dtype) for label, out in outputs.items()}
-        tested = named_task(f"mdmr-{key}", partial(_test, lambda *_: centred, 1, effects, refinement))
-        sizes = {dim: size for out in outputs.values() for dim, size in out.sizes.items()}
-        variables = lazy_variables(tested, shapes, {"node": 1, **sizes})
-        record = provenance(draws, effects.options | refinement.options) | {"distances": name}
-        return self.assemble(variables, region_space(["distances"]), np.arange(1), key, record, **effects.coords)
+        draws = self.resampling.draws(model, principal_coordinates)
+        job = self.job_of(_statistic(None, _given_gower, draws, distances), draws)
+        nodes = np.arange(1)
+        summaries = dict.fromkeys(draws.model.rules, centred[None])
+        tested = named_task(f"mdmr-{job.key}", partial(job.test_seeds, nodes, nodes, summaries))
+
+        shapes = {}
+        sizes = {"node": 1}
+        for variable, output in job.outputs.items():
+            shapes[variable] = (("node", *output.sizes), output.dtype)
+            sizes.update(output.sizes)
+        variables = lazy_variables(tested, shapes, sizes)
+        record = provenance(draws, job.effects.options | job.options()) | {"distances": name}
+        return self.assemble(variables, region_space(["distances"]), nodes, job.key, record, **job.effects.coords)

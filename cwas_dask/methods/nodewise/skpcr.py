@@ -1,22 +1,50 @@
-"""Structured kernel principal component regression."""
+"""Structured kernel principal component regression (Gong et al., 2019).
 
-from dataclasses import dataclass
+For one seed, Z (subject, target) holds its connections, each centred over subjects; the paper calls it X. The steps
+below are in the order in which they run. Paths are within `cwas_dask`.
+
+1. Section 2.3.1, connectivity. z = atanh(r), made a tile of targets at a time and never held whole.
+   `stream_tiles` in engine/tiles.py, which calls `correlate` in numerics/compiled/correlation.py.
+2. Section 2.2, the operator. W is the paper's R⁻¹: the graph Laplacian G, its normalised form G*, or the inverse of
+   the Gaussian Σ. `operator_matrix` in space/operators.py.
+3. Section 2.1.2, the Gram matrix below equation 7. Z·W·Zᵀ is summed over the tiles.
+   `GramPass` in engine/reductions/gram.py.
+4. Section 2.1.3, the kernel. X* = Q⁻¹·Z·W·Zᵀ·Q⁻¹, and K is a function of X*.
+   `KernelSet.matrices` in node_analysis/kernel_set.py, and `kernel_matrix` in numerics/statistics/kernel_pca.py.
+5. Section 2.1.3, the components of equation 8. K is centred, and u_k is its k-th eigenvector.
+   `double_centre` and `leading_components` in numerics/statistics/kernel_pca.py. `ComponentsJob` in
+   node_analysis/components.py runs steps 1 to 5 for a block of seeds, and keeps the components for later runs.
+6. Section 2.3.2, the scores. S_k = r_1² + … + r_k², where r_i is the partial correlation of u_i with the phenotype.
+   `unit_components` and `scores`, here. The permuted phenotypes are `Draws.build` in design/draws.py.
+7. Section 2.3.2, the minimum p. T = min(p_1, …, p_K), and its own p-value comes from the same permutations.
+   `adaptive_regression`, here, which calls `omnibus` in node_analysis/node_statistic.py.
+8. Section 2.3.3, multiple comparisons. `correct` in correction/correct.py.
+
+`StatisticJob` in node_analysis/statistic_job.py runs steps 6 and 7 for each seed and phenotype.
+
+Where the code departs from the paper:
+
+- The observed data are draw 0 and are ranked with the M permutations, so every p has the denominator M + 1.
+- Many draws share each small T. A continuous statistic breaks those ties, and is the result's ``statistic``.
+- With covariates, a draw permutes the phenotype's residuals, and removes the covariates again.
+- The robust rule takes each subject's own noise out of K before step 5, and its draws flip signs.
+- Each pair of an operator and a kernel is a *variant*. With several, T is the minimum over them too.
+"""
+
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from cwas_dask.design.draws import Drawn, Draws
-from cwas_dask.engine.graph import Block, Blocks, Output, Reduction
+from cwas_dask.engine.graph import Blocks
 from cwas_dask.engine.memory import Need
-from cwas_dask.keys import digest
-from cwas_dask.node_analysis.components import ComponentOptions, ComponentsJob
+from cwas_dask.engine.tiles import Scope
+from cwas_dask.node_analysis.components import ComponentOptions
 from cwas_dask.node_analysis.effect_method import EffectMethod
 from cwas_dask.node_analysis.effect_report import EffectReport
-from cwas_dask.node_analysis.effects import Effects
-from cwas_dask.node_analysis.node_job import NodeJob, allocate, null_outputs, omnibus
-from cwas_dask.node_analysis.refinement import Refinement, Statistic
-from cwas_dask.numerics.compiled.draw_sums import RunningSquares
+from cwas_dask.node_analysis.node_statistic import NodeStatistic, Seed, omnibus
 from cwas_dask.numerics.compiled.simd import padded
 from cwas_dask.numerics.statistics.linear import unit_residuals
 from cwas_dask.numerics.statistics.minp import standardised_maximum
@@ -25,105 +53,54 @@ from cwas_dask.study.study import Study
 _SEEDS_AT_ONCE = 64
 
 
-def adaptive_regression(components: np.ndarray, basis: np.ndarray, drawn: Drawn) -> dict[str, np.ndarray]:
-    """Test one node's `components` (variant, subject, component), choosing k and the variant by minimum p.
+def unit_components(components: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    """The components u_i (variant, subject, component), less their fit to the covariates and with unit length.
 
-    S_k sums the first k components' squared partial correlations with the phenotype; with several columns in
-    the phenotype, their partial R².
+    `covariates` is orthonormal (subject, column). Each draw of the phenotype has had the same treatment, so its
+    inner product with u_i is the partial correlation r_i of section 2.3.2.
     """
-    return _regress(_residuals(components, basis), RunningSquares(drawn.distinct), drawn)
+    return unit_residuals(components.astype(np.float64), covariates).astype(np.float32)
 
 
-def _residuals(components: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    return unit_residuals(components.astype(np.float64), basis).astype(np.float32)
+def scores(components: np.ndarray, drawn: Drawn) -> np.ndarray:
+    """S_k = r_1² + … + r_k² (section 2.3.2), from `unit_components` (variant, subject, component).
+
+    Returns (variant and k, distinct draw), with the variants one after another. For one variant and a phenotype
+    y (subject, draw), this is a compiled ``np.cumsum((u.T @ y) ** 2, axis=0)``. If the phenotype has several
+    columns, r_i² is their partial R².
+    """
+    by_variant = [drawn.running_squares(vectors) for vectors in components]
+    return by_variant[0] if len(by_variant) == 1 else np.vstack(by_variant)
 
 
-def running_sums(components: np.ndarray, basis: np.ndarray) -> Statistic:
-    """S_k of every variant, for draws that come a batch at a time."""
-    residuals = _residuals(components, basis)
-    if len(residuals) == 1:
-        return lambda drawn: drawn.running_squares(residuals[0])
-    return lambda drawn: np.vstack([drawn.running_squares(vectors) for vectors in residuals])
+def adaptive_regression(components: np.ndarray, drawn: Drawn) -> dict[str, np.ndarray]:
+    """T = min(p_1, …, p_K) and its p-value (section 2.3.2), from `unit_components` (variant, subject, component).
+
+    Ties in T are broken by the largest standardised cube root of S_k. Returns what `omnibus` does, and the observed
+    S_k as ``score`` (variant, component).
+    """
+    variants, _, count = components.shape
+    sums = drawn.expand(scores(components, drawn)).reshape(variants, count, -1)  # (variant, k, draw)
+    tie_breakers = np.array([standardised_maximum(variant) for variant in sums])
+    return omnibus(sums, tie_breakers) | {"score": sums[:, :, 0]}
 
 
-def _regress(residuals: np.ndarray, squares: RunningSquares, drawn: Drawn) -> dict[str, np.ndarray]:
-    sums = [drawn.expand(squares(vectors)) for vectors in residuals]
-    tested = omnibus(sums, np.array([standardised_maximum(scores) for scores in sums]))
-    return tested | {"score": np.array([scores[:, 0] for scores in sums])}
+def _seed_components(seed: Seed) -> np.ndarray:
+    return unit_components(seed.summary, seed.covariates)
 
 
-@dataclass(frozen=True, eq=False)
-class SkpcrJob(NodeJob):
-    source: ComponentsJob
-    draws: Draws
-    refinement: Refinement
-    effects: Effects
+def _first_variant(seed: Seed) -> np.ndarray:
+    return seed.summary[0]
 
-    @property
-    def reduction(self) -> Reduction:  # type: ignore[override]
-        return self.source.reduction
 
-    @property
-    def key(self) -> str:
-        return digest("skpcr", self.source.key, self.draws.key, *self.effects.key, *self.refinement.key)
-
-    @property
-    def outputs(self) -> dict[str, Output]:
-        variants = {"variant": len(self.source.variants.names)}
-        score = variants | {"component": self.source.count}
-        return (
-            null_outputs(self.draws, score=score, p_variant=variants) | self.effects.outputs | self.refinement.outputs
-        )
-
-    @property
-    def need(self) -> Need:
-        model, scores = self.draws.model, self.outputs["score"]
-        packed = 8 * padded(len(self.draws), 64) * max(y.size for y in model.phenotypes.values())  # one, and the next
-        residuals = _SEEDS_AT_ONCE * len(model.subjects) * len(model.rules) * scores.bytes_per_seed
-        candidates = len(self.source.variants.names) * self.source.count
-        return (
-            self.source.need
-            + self.refinement.need(candidates, 4 * len(model.subjects) * candidates)
-            + self.effects.need(self.source.count)
-            + Need(self.draws.nbytes + packed + residuals // len(model.phenotypes))
-            + Need(24 * scores.bytes_per_seed * len(self.draws) // 4)
-        )
-
-    def options(self) -> dict[str, Any]:
-        own = {"components": self.source.count, "solver": self.source.solver}
-        return own | self.source.variants.options | self.refinement.options
-
-    def coords(self) -> dict[str, Any]:
-        return {"component": range(1, self.source.count + 1), "variant": self.source.variants.names}
-
-    def cached(self, blocks: list[np.ndarray]) -> list[bool]:
-        return self.source.cached(blocks)
-
-    def __call__(self, block: Block) -> dict[str, np.ndarray]:
-        components, rules = self.source(block)["components"], self.draws.model.rules
-
-        def statistic(seed: int, basis: np.ndarray, observed: Drawn) -> Statistic:
-            return running_sums(np.split(components[seed], len(rules))[rules.index(bool(observed.noise))], basis)
-
-        return self.refinement(self._test(components), statistic)
-
-    def _test(self, components: np.ndarray) -> dict[str, np.ndarray]:
-        """Some seeds in a row meet one phenotype's draws, which so stay in the processor's cache."""
-        model, out, phenotypes = self.draws.model, allocate(self.outputs, len(components)), self.draws.build()
-        bases = {bool(drawn.noise): (drawn.noise or model).basis for drawn in phenotypes}
-        for low in range(0, len(components), _SEEDS_AT_ONCE):
-            residuals = {}
-            for seed, own in enumerate(components[low : low + _SEEDS_AT_ONCE], low):
-                by_rule = dict(zip(model.rules, np.split(own, len(model.rules)), strict=True))
-                residuals[seed] = {rule: _residuals(by_rule[rule], basis) for rule, basis in bases.items()}
-                for name, sizes in self.effects(by_rule, lambda variants, _: variants[0]).items():
-                    out[name][seed] = sizes
-            for phenotype, drawn in enumerate(phenotypes):
-                squares = RunningSquares(drawn.distinct)
-                for seed, by_rule in residuals.items():
-                    for name, values in _regress(by_rule[bool(drawn.noise)], squares, drawn).items():
-                        out[name][seed, phenotype] = values
-        return out
+def _memory(draws: Draws, candidates: int) -> Need:
+    """What the test holds, when a seed has that many scores S_k over all its variants."""
+    model = draws.model
+    largest_phenotype = max(columns.size for columns in model.phenotypes.values())
+    packed_draws = 8 * padded(len(draws), 64) * largest_phenotype  # one phenotype's, and the next one's
+    components = 4 * _SEEDS_AT_ONCE * len(model.subjects) * len(model.rules) * candidates
+    ranking = 24 * len(model.phenotypes) * candidates * len(draws)
+    return Need(draws.nbytes + packed_draws + components + ranking)
 
 
 class SkpcrReport(EffectReport):
@@ -141,68 +118,49 @@ class SkpcrReport(EffectReport):
 
     @classmethod
     def facts(cls, result: xr.Dataset) -> dict[str, Any]:
-        facts, weighted = super().facts(result), " The kernel was weighted by a given covariance between subjects."
-        return facts | {"weighting": weighted * facts["subject_covariance"]}
+        facts = super().facts(result)
+        weighting = ""
+        if facts["subject_covariance"]:
+            weighting = " The kernel was weighted by a given covariance between subjects."
+        return facts | {"weighting": weighting}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Skpcr(ComponentOptions, EffectMethod):
-    """Test each node's whole-brain connectivity against a phenotype. Nothing is computed yet.
-
-    Parameters
-    ----------
-    permutations, random_state
-        How many permutations, and their seed. The smallest p-value is 1 / (permutations + 1).
-    max_permutations
-        Nodes whose p is still small get fresh draws, until 20 are as extreme as the data or this many are made. That
-        refines ``p`` and ``p_fdr`` down to 1 / (max_permutations + 1), and adds each node's number of ``draws``.
-    inference
-        ``"permutation"`` is the papers' test, which assumes that subjects are equally noisy. ``"robust"`` does not.
-        ``"auto"`` takes the robust test for each phenotype that noise goes with, after reading a sample of the store.
-    connectivity
-        ``"z"`` for Fisher's z, or ``"r"`` for Pearson's correlation, whose time can be linear in the nodes.
-    components
-        The most components that the adaptive test may use. By default 50, or half the residual degrees of
-        freedom if that is fewer.
-    kernel
-        ``"linear"``, ``"polynomial(3)"``, ``"sigmoid"`` or ``"gaussian"``.
-    operator
-        ``"laplacian"`` (the default for voxels and vertices), ``"normalised-laplacian"``, ``"gaussian(2)"`` or
-        ``"identity"`` (the default for regions). Lists of kernels or operators give one omnibus test over
-        every pair, with each pair's own p in ``p_variant``.
-    subject_covariance
-        The paper's Q: a square table labelled with subject ids.
-    seed_mask, target_mask
-        The nodes to test, and those whose connections to them are used: each a mask in the cohort's format, or
-        a boolean per node. By default, all.
-    cross_validate
-        A number of folds, or a column whose levels are left out in turn. It adds ``r_cv(node)``, the correlation
-        of the phenotype with its prediction in held-out subjects, after covariates. At a selected peak it is inflated.
-    site
-        A column at whose levels each node is described, in ``r_site`` and ``r_site_left_out``. By default it is a
-        covariate or stratum that is named like a site, or else the column of `cross_validate`; ``""`` is none.
-    solver
-        ``"exact"``, or an approximation of the linear kernel's components that is linear in the subjects:
-        ``"streaming"`` iterates over them all, and ``"sampled"`` learns patterns from 2,000 and reads the others once.
-        Above 3,000 subjects the default is sampled, or streaming with up to 2,048 targets. Each gives valid p-values.
-    cache
-        The folder that keeps components for later runs. By default it is beside the store; False keeps none.
-    workers, memory
-        The number of workers, and the memory of each such as ``"4GB"``. By default, those of the active
-        client, or else of a local cluster sized to this machine.
-
-    Returns
-    -------
-    xarray.Dataset
-        Lazy ``statistic(node)``, ``p(node)`` and ``score(node, component)``, with the permutation nulls
-        that `correct` uses.
-    """
+class Skpcr(EffectMethod):
+    """Test each node's whole-brain connectivity against a phenotype. Nothing is computed yet."""
 
     report = SkpcrReport
 
-    def job(self, study: Study) -> SkpcrJob:
-        draws = study.draws
-        return SkpcrJob(self.source(study), draws, self.refinement(draws), self.effects(draws))
+    kernel_pca: ComponentOptions = field(default_factory=ComponentOptions)
+
+    @property
+    def obstacle(self) -> str | None:
+        return self.kernel_pca.obstacle
+
+    def operator_count(self, scope: Scope) -> int:
+        return self.kernel_pca.operator_count(scope)
+
+    def statistic(self, study: Study) -> NodeStatistic[np.ndarray]:
+        components = self.kernel_pca.source(study)
+        variants = components.variants.names
+        count = components.count
+        candidates = len(variants) * count
+        return NodeStatistic(
+            reduction=components,
+            features=_seed_components,
+            statistic=scores,
+            options={"components": count, "solver": components.solver, **components.variants.options},
+            test=adaptive_regression,
+            observed={"score": {"variant": len(variants), "component": count}, "p_variant": {"variant": len(variants)}},
+            coords={"component": range(1, count + 1), "variant": variants},
+            effect_components=_first_variant,
+            component_count=count,
+            candidates=candidates,
+            feature_bytes=4 * len(study.draws.model.subjects) * candidates,
+            memory=_memory(study.draws, candidates),
+            key_parts=(components.key, study.draws.key),
+            seeds_at_once=_SEEDS_AT_ONCE,
+        )
 
     def test(self, study: Study, blocks: Blocks) -> xr.Dataset:
         result = super().test(study, blocks)

@@ -22,6 +22,10 @@ _SHORTEST = 1e-11  # on squared lengths, so about float32's precision on lengths
 
 
 def double_centre(matrix: np.ndarray) -> np.ndarray:
+    """K − 1ₙ·K − K·1ₙ + 1ₙ·K·1ₙ for a symmetric K (subject, subject), where every entry of 1ₙ is 1/n.
+
+    It is the centred kernel below equation 8 of Gong et al. (2019).
+    """
     means = matrix.mean(axis=0)
     centred = matrix - means
     centred -= (means - means.mean())[:, None]
@@ -29,33 +33,50 @@ def double_centre(matrix: np.ndarray) -> np.ndarray:
 
 
 def leading_components(matrix: np.ndarray, count: int) -> np.ndarray:
-    """Unit eigenvectors (subject, component) of the centred kernel, by descending eigenvalue."""
-    return oriented(*leading_eigenpairs(double_centre(np.asarray(matrix, np.float64)), count, _NOISE))
+    """The principal components of a kernel `matrix` (subject, subject), by equation 8 of Gong et al. (2019).
+
+    Returns the first `count` unit eigenvectors (subject, component) of the centred kernel, by descending eigenvalue.
+    """
+    centred = double_centre(np.asarray(matrix, np.float64))
+    values, vectors = leading_eigenpairs(centred, count, _NOISE)
+    return oriented(values, vectors)
 
 
 def oriented(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Eigenvectors with their largest entries positive, and zero past the rank."""
+    """Make the largest entry of each eigenvector (subject, component) positive, and zero those past the rank."""
     signs = np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
     return vectors * signs * (values > _NOISE * max(values[0], 0))
 
 
 def kernel_matrix(gram: np.ndarray, kernel: Spec) -> np.ndarray:
-    """A kernel from the inner products of centred data (Gong et al. 2019, section 2.1.3).
+    """The kernel K (subject, subject), from the inner products X* (subject, subject) of centred data.
 
-    Unless given, `scale` brings the mean of the diagonal to 1, and `sigma` is the median distance.
+    These are the kernels of Gong et al. (2019), section 2.1.3, whose a, b and c are `scale`, `offset` and `degree`::
+
+        linear       K = X*
+        polynomial   K = (a·X* + b)ᶜ
+        sigmoid      K = tanh(a·X* + b)
+        gaussian     Kᵢⱼ = exp(−(X*ᵢᵢ − 2·X*ᵢⱼ + X*ⱼⱼ) / 2σ²)
+
+    Unless they are given, a brings the mean of the diagonal to 1, and σ is the median distance between subjects.
     """
     gram = gram.astype(np.float64)
     if kernel.name == "linear":
         return gram
     if kernel.name == "gaussian":
-        squares = np.maximum(np.diag(gram) + np.diag(gram)[:, None] - 2 * gram, 0)
-        sigma = kernel.get("sigma") or np.median(np.sqrt(squares[np.triu_indices(len(gram), 1)])) or 1
-        return np.exp(squares / (-2 * sigma**2))
-    inner = gram * (kernel.get("scale") or len(gram) / (np.trace(gram) or 1)) + (kernel.get("offset") or 0)
-    return np.tanh(inner) if kernel.name == "sigmoid" else inner ** int(kernel.get("degree") or 0)
+        squared_distances = np.maximum(np.diag(gram) + np.diag(gram)[:, None] - 2 * gram, 0)
+        pairs = np.triu_indices(len(gram), 1)
+        sigma = kernel.get("sigma") or np.median(np.sqrt(squared_distances[pairs])) or 1
+        return np.exp(squared_distances / (-2 * sigma**2))
+    scale = kernel.get("scale") or len(gram) / (np.trace(gram) or 1)
+    inner = gram * scale + (kernel.get("offset") or 0)
+    if kernel.name == "sigmoid":
+        return np.tanh(inner)
+    return inner ** int(kernel.get("degree") or 0)
 
 
 def choose_kernels(texts: str | Sequence[str]) -> tuple[Spec, ...]:
+    """Read and check the `kernel` option."""
     kernels = parse_specs("kernel", texts, KERNELS)
     for kernel in kernels:
         if kernel.get("degree") not in (None, *range(1, 11)):
@@ -66,11 +87,12 @@ def choose_kernels(texts: str | Sequence[str]) -> tuple[Spec, ...]:
 def ritz_step(
     left: np.ndarray, right: np.ndarray, weights: sparse.csr_array, less: sparse.csr_array | None = None
 ) -> np.ndarray:
-    """Given `right` = Zᵀ·`left`, make `left` the best eigenvectors in its span and `right` W·Zᵀ·`left`, in place.
+    """One Rayleigh–Ritz step of subspace iteration on Z·W·Zᵀ, for a seed whose Z (subject, target) is never held.
 
-    It is a step of iteration on Z·W·Zᵀ, for one seed, when Z (subject, target) comes a few rows at a time.
-    Returns the eigenvalues, in descending order. Z·`right` is then the next iterate. `less` is a matrix
-    (subject, subject) to subtract from Z·W·Zᵀ.
+    On entry, `left` (subject, component) is the iterate, and `right` (target, component) is Zᵀ·`left`. Both change in
+    place: `left` becomes the best eigenvectors in its span, and `right` becomes W·Zᵀ·`left` over the largest
+    eigenvalue, so that Z·`right` is the next iterate. `weights` is W (target, target), and `less` (subject, subject)
+    is subtracted from Z·W·Zᵀ. Returns the eigenvalues (component), in descending order.
     """
     wide = left.astype(np.float64)
     lengths = np.linalg.norm(wide, axis=0)
@@ -79,8 +101,8 @@ def ritz_step(
     whitening = scaling[:, None] * axes / np.sqrt(np.where(squares > _SHORTEST * squares[-1], squares, np.inf))
     projected = right @ whitening
     weighted = weights @ projected
-    own = 0 if less is None else whitening.T @ (wide.T @ (less @ wide)) @ whitening
-    values, rotation = np.linalg.eigh(projected.T @ weighted - own)
+    subtracted = 0 if less is None else whitening.T @ (wide.T @ (less @ wide)) @ whitening
+    values, rotation = np.linalg.eigh(projected.T @ weighted - subtracted)
     left[:] = wide @ (whitening @ rotation[:, ::-1])
     right[:] = weighted @ (rotation[:, ::-1] / (values[-1] or 1))
     return values[::-1]

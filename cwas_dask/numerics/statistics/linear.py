@@ -10,12 +10,15 @@ COLLINEAR = 1e-6
 
 
 def residualise(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """`values` (..., subject, column) less their projection on orthonormal `basis` (subject, column)."""
+    """Y − B·Bᵀ·Y, for `values` Y (..., subject, column) and an orthonormal `basis` B (subject, column)."""
     return values - basis @ (basis.T @ values)
 
 
 def unit_residuals(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Residuals scaled to unit norm, column by column; zero where the basis explains a column."""
+    """The residuals of `values` (..., subject, column), each column scaled to unit norm.
+
+    The inner product of two such columns is their partial correlation. A column that the basis explains becomes zero.
+    """
     return _unit(residualise(values, basis), np.linalg.norm(values, axis=-2, keepdims=True))
 
 
@@ -24,7 +27,8 @@ def orthonormal_residuals(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
     norms = np.linalg.norm(values, axis=-2, keepdims=True)
     out = residualise(values, basis)
     for column in range(out.shape[-1]):
-        earlier, this = out[..., :column], out[..., column : column + 1]
+        earlier = out[..., :column]
+        this = out[..., column : column + 1]
         for _ in range(2 if column else 0):  # Gram–Schmidt needs a second sweep to reach full precision
             this -= earlier @ (earlier.swapaxes(-1, -2) @ this)
         this[...] = _unit(this, norms[..., column : column + 1])
@@ -41,19 +45,27 @@ def regress(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit each of `values` (subject, feature) to the `tested` columns and the covariates' `basis`, in float64.
 
-    Returns the slopes and their t (column, feature), and the partial R² of all tested columns together.
-    `absorbed` counts any covariates that were removed before.
+    With X the residuals of `tested` (subject, column), the slopes are β = (XᵀX)⁻¹·Xᵀ·y, and t = β / √(s²·diag (XᵀX)⁻¹).
+    Returns β and t (column, feature), and the partial R² (feature) of all tested columns together. `absorbed` counts
+    any covariates that were removed before.
     """
     x = residualise(tested, basis)
-    inverse, dof = np.linalg.pinv(x), len(x) - absorbed - basis.shape[1] - x.shape[1]
-    slopes, total, error = np.empty((x.shape[1], values.shape[1])), *np.empty((2, values.shape[1]))
+    inverse = np.linalg.pinv(x)
+    dof = len(x) - absorbed - basis.shape[1] - x.shape[1]
+    features = values.shape[1]
+    slopes = np.empty((x.shape[1], features))
+    total = np.empty(features)  # sums of squares, before and after the fit
+    error = np.empty(features)
     for part in feature_slices(values):
         residuals = residualise(values[:, part].astype(np.float64), basis)
-        slopes[:, part], total[part] = inverse @ residuals, (residuals**2).sum(axis=0)
+        slopes[:, part] = inverse @ residuals
+        total[part] = (residuals**2).sum(axis=0)
         error[part] = ((residuals - x @ slopes[:, part]) ** 2).sum(axis=0)
     varies = total > 1e-12 * len(x)
-    errors = np.sqrt(np.outer((inverse**2).sum(axis=1), np.maximum(error, 1e-15 * total) / dof))
-    return slopes, slopes / np.where(varies, errors, np.inf), (total - error).clip(0) / np.where(varies, total, np.inf)
+    standard_errors = np.sqrt(np.outer((inverse**2).sum(axis=1), np.maximum(error, 1e-15 * total) / dof))
+    t = slopes / np.where(varies, standard_errors, np.inf)
+    r2 = (total - error).clip(0) / np.where(varies, total, np.inf)
+    return slopes, t, r2
 
 
 def feature_slices(values: np.ndarray) -> list[slice]:
@@ -63,6 +75,7 @@ def feature_slices(values: np.ndarray) -> list[slice]:
 
 
 def r2_to_p(r2: np.ndarray, columns: float, dof: float) -> np.ndarray:
+    """The p of a partial R² of any shape, whose null law is Beta(columns/2, dof/2). It equals the F test's p."""
     return np.asarray(special.betaincc(columns / 2, dof / 2, np.clip(r2, 0, 1, dtype=np.float64)))
 
 

@@ -8,17 +8,21 @@ import numpy as np
 from cwas_dask.numerics.compiled.draw_sums import WINDOW, at_least, less, lowest_bit
 from cwas_dask.numerics.compiled.jit import inlined, kernel
 
-_THIRD, _TWO = np.float32(1 / 3), np.float32(2)
+_THIRD = np.float32(1 / 3)
+_TWO = np.float32(2)
 _TINY = np.float32(1e-30)
 
 
 def exceedances(statistic: np.ndarray) -> np.ndarray:
-    """For each draw, how many draws have a statistic at least as large, itself included."""
+    """#{S ≥ Sʲ} for each draw j of a `statistic` S (draw). A draw counts itself, so this over M + 1 is its p."""
     return best_exceedances(statistic[None])
 
 
 def best_exceedances(statistics: np.ndarray) -> np.ndarray:
-    """The fewest `exceedances` of each draw over the rows of `statistics` (candidate, draw)."""
+    """The minimum over k of #{S_k ≥ S_kʲ}, for each draw j of `statistics` S (candidate, draw).
+
+    The result (draw) is M + 1 times Tʲ = min(p_1ʲ, …, p_Kʲ) of Gong et al. (2019), section 2.3.2.
+    """
     bits = np.ascontiguousarray(statistics, np.float32).view(np.int32)
     rows, draws = bits.shape
     width = draws + WINDOW + 1
@@ -34,13 +38,15 @@ def share_at_least(nulls: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def standardised(statistics: np.ndarray) -> np.ndarray:
-    """(..., draw) with zero mean and unit variance over the draws, so that different statistics are comparable."""
+    """(S − mean) / sd over the draws of `statistics` (..., draw), so that different statistics are comparable."""
     spread = statistics.std(axis=-1, keepdims=True)
     return ((statistics - statistics.mean(axis=-1, keepdims=True)) / np.where(spread > 0, spread, 1)).astype(np.float32)
 
 
 def minimum_p(best: np.ndarray, tie_breaker: np.ndarray) -> np.ndarray:
-    """Exceedance counts of the minimum-p test, from each draw's `best_exceedances`.
+    """#{T ≤ Tʲ} for each draw j, from `best` (draw), which is `best_exceedances`.
+
+    The result (draw) is M + 1 times p(T), the last formula of Gong et al. (2019), section 2.3.2.
 
     Many draws share each small minimum p. Counted against each other they would make p ≤ 0.001
     unreachable, so the larger `tie_breaker` (draw) is taken as the more extreme.
@@ -51,7 +57,7 @@ def minimum_p(best: np.ndarray, tie_breaker: np.ndarray) -> np.ndarray:
 
 @kernel
 def standardised_maximum(sums_of_squares: np.ndarray) -> np.ndarray:
-    """Per draw, the largest cube root in float32 (candidate, draw), each row standardised over draws.
+    """The maximum over k of S_k^(1/3), standardised over the draws. S is (candidate, draw), and the result (draw).
 
     The cube root of a sum of squares is close to normal (Wilson and Hilferty), so the rows are comparable.
     """
@@ -87,14 +93,18 @@ def _ordered(bits: int) -> int:
 
 @kernel
 def _fewest_at_least(bits: np.ndarray, table: np.ndarray, spare: np.ndarray, fewest: np.ndarray) -> None:
-    """No row is sorted. A histogram bounds each rank, and only ranks that could be a draw's best are made exact.
+    """Fill `fewest` (draw) with `best_exceedances`, from the statistics' float32 `bits` (candidate, draw).
+
+    No row is sorted. A histogram bounds each rank, and only ranks that could be a draw's best are made exact.
 
     For each row, `table` gets each draw's least possible rank, and the keys by bucket from the highest down. Each
     has a window of padding, whose last place keeps the row's scale. Padding in `fewest` is 0.
     """
     rows, draws = bits.shape
-    width, one = table.shape[2], np.uint64(1)
+    width = table.shape[2]
+    one = np.uint64(1)
     keys, buckets, slots, counts = spare[0], spare[1], spare[2], spare[3]
+    # First pass: put each row's values in buckets, which bound every draw's rank from both sides.
     for row in range(rows):
         least, grouped = table[row, 0], table[row, 1]
         low, high, shift = np.int32(2**31 - 1), np.int32(-(2**31)), 0
@@ -121,6 +131,7 @@ def _fewest_at_least(bits: np.ndarray, table: np.ndarray, spare: np.ndarray, few
         for draw in range(draws, width):
             least[draw], grouped[draw] = draws, -(2**31)
         least[width - 1], grouped[width - 1] = high, shift
+    # Second pass: where a rank could beat the draw's best so far, count within its bucket.
     for draw in range(draws):
         slots[draw] = -1
     for row in range(rows):
@@ -128,25 +139,25 @@ def _fewest_at_least(bits: np.ndarray, table: np.ndarray, spare: np.ndarray, few
         for first in range(0, draws, WINDOW):
             open_ = less(table, 2 * row * width + first, fewest, first)
             while open_:
-                own = np.uint64(first + lowest_bit(open_))
+                open_draw = np.uint64(first + lowest_bit(open_))
                 open_ &= open_ - 1
-                key, start = np.int32(_ordered(bits[row, own])), np.uint32(table[row, 0, own] - 1)
+                key, start = np.int32(_ordered(bits[row, open_draw])), np.uint32(table[row, 0, open_draw] - 1)
                 floor = max(high - ((((high - key) >> shift) + 1) << shift), -(2**31))  # just under the bucket
                 total = start + at_least(table, origin + start, key)
                 if table[row, 1, np.uint64(start + WINDOW)] > floor:
                     if slots[start] != row or keys[start] != key:  # so that many ties are counted once
-                        at = start + WINDOW
-                        while table[row, 1, at] > floor:
-                            total += at_least(table, origin + at, key)
-                            at += WINDOW
+                        position = start + WINDOW
+                        while table[row, 1, position] > floor:
+                            total += at_least(table, origin + position, key)
+                            position += WINDOW
                         slots[start], keys[start], counts[start] = row, key, total
                     total = counts[start]
-                fewest[own] = min(fewest[own], total)
+                fewest[open_draw] = min(fewest[open_draw], total)
 
 
 @kernel
 def _no_later(first: np.ndarray, second: np.ndarray, spare: np.ndarray) -> np.ndarray:
-    """How many draws come no later than each, by `first` and then by `second`, which are `exceedances`."""
+    """For each draw, how many come no later when sorted by `first` and then `second`. Both are counts (draw)."""
     draws = len(first)
     before, placed, order, counts = spare[0], spare[1], spare[2], spare[3]
     for draw in range(draws):
@@ -158,9 +169,9 @@ def _no_later(first: np.ndarray, second: np.ndarray, spare: np.ndarray) -> np.nd
     start = 0
     while start < draws:
         end = second[order[start]]
-        for at in range(start, end):
-            before[first[order[at]]] += 1
-        for at in range(start, end):
-            counts[order[at]] = before[first[order[at]]]
+        for position in range(start, end):
+            before[first[order[position]]] += 1
+        for position in range(start, end):
+            counts[order[position]] = before[first[order[position]]]
         start = end
     return counts[:draws]
