@@ -17,50 +17,83 @@ from cwas_dask.errors import InputError
 from cwas_dask.io.storage.location import Location, read_input
 from cwas_dask.io.tabular.text import decode
 
-_TWINS = {"mz": "MZ", "monozygotic": "MZ", "identical": "MZ", "dz": "DZ", "dizygotic": "DZ", "notmz": "DZ"}
-_TWINS |= {"fraternal": "DZ"} | dict.fromkeys(
-    ["", "nottwin", "nontwin", "notwin", "none", "sibling", "sib", "single", "singleton"], ""
-)
+_TWINS = {
+    **dict.fromkeys(["mz", "monozygotic", "identical"], "MZ"),
+    **dict.fromkeys(["dz", "dizygotic", "notmz", "fraternal"], "DZ"),
+    **dict.fromkeys(["", "nottwin", "nontwin", "notwin", "none", "sibling", "sib", "single", "singleton"], ""),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class ExchangeTree:
+    """A block of subjects and the blocks within it. A leaf is one subject."""
+
     children: tuple["ExchangeTree", ...] = ()
-    free: bool = True
+    free: bool = True  # whether children of the same shape may swap
     label: str = ""  # blocks swap only with those of the same label
-    subject: int = -1  # at a leaf
+    subject: int = -1  # at a leaf, the subject's row in the model
 
     @cached_property
     def shape(self) -> str:
+        """The tree's structure and labels as text. Two blocks can swap if their shapes are equal."""
         shapes = [child.shape for child in self.children]
-        return f"{self.label!r}{'+' if self.free else '-'}({''.join(sorted(shapes) if self.free else shapes)})"
+        if self.free:
+            return f"{self.label!r}+({''.join(sorted(shapes))})"
+        return f"{self.label!r}-({''.join(shapes)})"
 
     @cached_property
     def groups(self) -> list[list["ExchangeTree"]]:
-        """The children, gathered into those that swap, in an order that depends on no table's."""
+        """The children, gathered into those that swap. The order does not depend on that of the table's rows."""
         if not self.free:
             return [[child] for child in self.children]
         by_shape = defaultdict(list)
-        for child in sorted(self.children, key=lambda child: min(child.members)):
+        for child in sorted(self.children, key=lambda child: min(child.subjects)):
             by_shape[child.shape].append(child)
         return [by_shape[shape] for shape in sorted(by_shape)]
 
     @cached_property
-    def members(self) -> list[int]:
-        return [member for group in self.groups for child in group for member in child.members] or [self.subject]
+    def subjects(self) -> list[int]:
+        """The subjects at the leaves, group by group. A position in this list is called a place."""
+        if not self.children:
+            return [self.subject]
+        subjects = []
+        for group in self.groups:
+            for child in group:
+                subjects += child.subjects
+        return subjects
+
+    @cached_property
+    def _subject_array(self) -> np.ndarray:
+        return np.array(self.subjects)
+
+    def subjects_among(self, present: np.ndarray) -> np.ndarray:
+        """`subjects`, without those for whom `present` (subject,) is false."""
+        return np.asarray(self._subject_array[present[self._subject_array]])
+
+    def among(self, present: np.ndarray) -> "ExchangeTree":
+        """The tree without the subjects for whom `present` (subject,) is false. The others keep their numbers."""
+        children = []
+        for child in self.children:
+            if child.children:
+                pruned = child.among(present)
+                if pruned.children:
+                    children.append(pruned)
+            elif present[child.subject]:
+                children.append(child)
+        return replace(self, children=tuple(children))
 
     def shuffled(self, rng: np.random.Generator, draws: int) -> np.ndarray:
-        """(draw, member): who takes the place of each of `members`."""
+        """Random permutations (draw, place): the subject who takes each place."""
         if not self.children:
             return np.full((draws, 1), self.subject, np.int32)
         parts = []
         for group in self.groups:
-            places = rng.permuted(np.tile(np.arange(len(group), dtype=np.int32), (draws, 1)), axis=1)
+            swaps = rng.permuted(np.tile(np.arange(len(group), dtype=np.int32), (draws, 1)), axis=1)
             if group[0].children:
-                inner = np.stack([child.shuffled(rng, draws) for child in group], axis=1)
-                parts.append(np.take_along_axis(inner, places[..., None], axis=1).reshape(draws, -1))
+                within_children = np.stack([child.shuffled(rng, draws) for child in group], axis=1)
+                parts.append(np.take_along_axis(within_children, swaps[..., None], axis=1).reshape(draws, -1))
             else:
-                parts.append(np.array([child.subject for child in group], np.int32)[places])
+                parts.append(np.array([child.subject for child in group], np.int32)[swaps])
         return np.hstack(parts)
 
     def keeping_apart(self, labels: Sequence[str] | np.ndarray) -> "ExchangeTree":
@@ -70,25 +103,36 @@ class ExchangeTree:
         return replace(self, children=tuple(child.keeping_apart(labels) for child in self.children))
 
     def independent(self) -> list[list[list[int]]]:
-        """The sets of subjects that flip their signs as one, by stratum: the branches of the highest free blocks."""
-        if self.free:
-            return [[child.members for child in self.children] or [self.members]]
-        return [stratum for child in self.children for stratum in child.independent()]
+        """The subjects of each unit of each stratum.
+
+        A stratum is one of the highest free blocks. Its branches are the units, whose subjects flip their signs as one.
+        """
+        if not self.free:
+            return [stratum for child in self.children for stratum in child.independent()]
+        if not self.children:
+            return [[self.subjects]]
+        return [[child.subjects for child in self.children]]
 
     def arrangements(self, values: Sequence[Hashable]) -> tuple[float, int]:
-        """The log of the number of distinct ways to shuffle subjects' `values`, and a hash of that set of ways."""
+        """The log of the number of distinct ways to shuffle subjects' `values`, and a hash of that set of ways.
+
+        A group of g children contributes the multinomial coefficient g! / Π m!, where each m counts children that
+        hold the same values, times the children's own numbers.
+        """
         if not self.children:
             return 0.0, hash(repr(values[self.subject]))
-        total, forms = 0.0, []
+        log_count = 0.0
+        contents = []
         for group in self.groups:
-            counts, kinds = zip(*(child.arrangements(values) for child in group), strict=True)
-            repeats = Counter(kinds).values()
-            total += sum(counts) + math.lgamma(len(group) + 1) - sum(math.lgamma(count + 1) for count in repeats)
-            forms.append(tuple(sorted(kinds)))
-        return total, hash(tuple(forms))
+            log_counts, hashes = zip(*(child.arrangements(values) for child in group), strict=True)
+            log_repeats = sum(math.lgamma(repeats + 1) for repeats in Counter(hashes).values())
+            log_count += sum(log_counts) + math.lgamma(len(group) + 1) - log_repeats
+            contents.append(tuple(sorted(hashes)))
+        return log_count, hash(tuple(contents))
 
 
 def _gather(subjects: Iterable[int], keys: Sequence[Hashable] | np.ndarray) -> dict[Hashable, list[int]]:
+    """Group the subjects by their keys."""
     groups = defaultdict(list)
     for subject in subjects:
         groups[keys[subject]].append(subject)
@@ -114,13 +158,13 @@ def from_columns(
         return ExchangeTree(tuple(parts))
 
     everyone = range(len(strata))
-    return ExchangeTree(
-        leaves(everyone) if families is None else tuple(map(family, _gather(everyone, families).values()))
-    )
+    if families is None:
+        return ExchangeTree(leaves(everyone))
+    return ExchangeTree(tuple(family(relatives) for relatives in _gather(everyone, families).values()))
 
 
 def twin_kinds(levels: Iterable[str], source: str) -> list[str]:
-    """ "MZ", "DZ" or "" for each level of a zygosity column."""
+    """Read each level of a zygosity column as "MZ", "DZ", or "" for no twin."""
     keys = [re.sub("[ _-]", "", level) for level in levels]
     unknown = sorted(set(keys) - _TWINS.keys())
     if unknown:
@@ -146,9 +190,9 @@ def read_palm(file: Location, rows: int) -> np.ndarray:
 
 
 def from_palm(table: np.ndarray, order: Sequence[int]) -> ExchangeTree:
-    """A positive number frees the blocks in the next column, and a negative one fixes them.
+    """The tree of a PALM block file, where a positive number frees the next column's blocks and a negative fixes them.
 
-    `table` has a row per subject, and `order` lists the subjects as their rows stood in the file.
+    `table` is (subject, level), and `order` lists the subjects as their rows stood in the file.
     """
 
     def branches(subjects: list[int], level: int) -> tuple[ExchangeTree, ...]:

@@ -28,6 +28,8 @@ class Rule(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """The covariates and phenotypes of the subjects analysed, and which of those subjects are exchangeable."""
+
     subjects: tuple[str, ...]  # the rows, in the cohort's order; for a test within subjects, they are scans
     basis: np.ndarray  # orthonormal (subject, column): the intercept and the covariates
     phenotypes: dict[str, np.ndarray]  # orthonormal (subject, column), covariates removed
@@ -46,7 +48,7 @@ class Model:
 
     @property
     def scans(self) -> tuple[str, ...]:
-        """The cohort's units that are read."""
+        """The ids in the cohort whose data are read: subjects, or sessions if those are apart."""
         return tuple(self.record.get("scans_used", self.subjects))
 
     @property
@@ -56,6 +58,7 @@ class Model:
 
     @property
     def absorbed(self) -> int:
+        """The degrees of freedom that subjects' means take in a test within subjects."""
         return self.visits.absorbed if self.visits else 0
 
     @property
@@ -65,32 +68,43 @@ class Model:
 
     @cached_property
     def units_and_strata(self) -> tuple[np.ndarray, np.ndarray]:
-        first, strata = np.zeros((2, len(self.subjects)), int)
+        """Each row's unit and its stratum, both (subject,) and numbered from 0."""
+        first_of_unit = np.zeros(len(self.subjects), int)
+        block_strata = np.zeros(len(self.subjects), int)
         for stratum, units in enumerate(self.blocks.independent()):
-            for members in units:
-                first[members], strata[members] = min(members), stratum
-        labels = np.array(self.strata) if len(self.strata) else strata
-        return np.unique(first, return_inverse=True)[1], np.unique(labels, return_inverse=True)[1]
+            for rows in units:
+                first_of_unit[rows] = min(rows)
+                block_strata[rows] = stratum
+        strata = np.array(self.strata) if len(self.strata) else block_strata
+        return np.unique(first_of_unit, return_inverse=True)[1], np.unique(strata, return_inverse=True)[1]
+
+    @property
+    def units(self) -> np.ndarray:
+        """Each row's unit (subject,). Units are independent: a family, or a subject with all of their scans."""
+        return self.units_and_strata[0]
 
     @cached_property
     def flipped(self) -> "Model":
         """The robust test's model. Sign flips do not keep the strata's means, so those join the covariates."""
-        strata = self.units_and_strata[1] * (not self.within)  # subjects' means include their strata's
-        added = orthonormal_residuals(np.equal.outer(strata, range(1, strata.max() + 1)).astype(float), self.basis)
+        if self.within:  # the subjects' means, which are already removed, include their strata's
+            return replace(self)
+        strata = self.units_and_strata[1]
+        indicators = np.equal.outer(strata, range(1, strata.max() + 1)).astype(float)
+        added = orthonormal_residuals(indicators, self.basis)
         if not added.any():
             return replace(self)
         basis = np.hstack([self.basis, added[:, added.any(axis=0)]])
-        return replace(
-            self, basis=basis, phenotypes={name: orthonormal_residuals(y, basis) for name, y in self.phenotypes.items()}
-        )
+        phenotypes = {name: orthonormal_residuals(residuals, basis) for name, residuals in self.phenotypes.items()}
+        return replace(self, basis=basis, phenotypes=phenotypes)
 
     @cached_property
     def noise(self) -> UnequalNoise:
-        return UnequalNoise(self.flipped.basis, self.units_and_strata[0])
+        """The robust test's allowance for each subject's noise."""
+        return UnequalNoise(self.flipped.basis, self.units)
 
     @property
     def noise_key(self) -> str:
-        """Names `noise`. No phenotype enters it."""
+        """A digest of all that `noise` depends on. No phenotype enters it."""
         return digest(self.subjects, self.covariates_key, self.units_and_strata)
 
     @property
@@ -112,10 +126,13 @@ class Model:
 
     def of(self, name: str) -> "Model":
         """The model in which a phenotype is tested."""
-        return self.flipped if name in self.robust else self
+        return self.under(self.rule_of(name))
 
     def warn_of_assumptions(self, parametric: str) -> None:
-        """Strata and subjects restrict only the draws, which a `parametric` p-value does not use."""
+        """Warn where p-values from a formula ignore visits or strata, which only draws respect.
+
+        `parametric` names those p-values in the message.
+        """
         if self.many_visits and Rule.PERMUTATION in self.rules:
             warn(f"{parametric} assume that subjects change alike over their visits. Use --inference robust.")
         indicators = np.equal.outer(self.strata, sorted(set(self.strata))).astype(np.float64)
@@ -130,19 +147,20 @@ class Model:
 
     @property
     def residual_dof(self) -> int:
-        """What is left after the covariates and the widest phenotype."""
-        return (
-            len(self.subjects) - self.absorbed - self.basis.shape[1] - max(y.shape[1] for y in self.phenotypes.values())
-        )
+        """The degrees of freedom that are left after the covariates and the widest phenotype."""
+        widest = max((residuals.shape[1] for residuals in self.phenotypes.values()), default=0)
+        return int(len(self.subjects) - self.absorbed - self.basis.shape[1] - widest)
 
     @cached_property
     def key(self) -> str:
+        """A digest of all that a test's result depends on in this model."""
         tested = [(name, list(columns)) for name, columns in self.contrasts.items()]
-        exchange = self.blocks.shape, self.blocks.members
+        exchange = self.blocks.shape, self.blocks.subjects
         return digest(self.noise_key, self.phenotypes_key, tested, exchange, sorted(self.robust))
 
 
 def covariate_basis(terms: Sequence[Term], subjects: int, source: str) -> np.ndarray:
+    """An orthonormal basis (subject, column) of the intercept and `terms`. `source` names the table in errors."""
     basis = np.full((subjects, 1), subjects**-0.5)
     for index, term in enumerate(terms):
         basis = np.hstack([basis, new_directions(term, basis, terms[:index], source)])
@@ -150,18 +168,22 @@ def covariate_basis(terms: Sequence[Term], subjects: int, source: str) -> np.nda
 
 
 def independent(terms: Sequence[Term], basis: np.ndarray) -> list[Term]:
-    """Of each term, the columns that add something to `basis` and to those before."""
+    """Keep, of each term, the columns that are not collinear with `basis` and the columns before them."""
     kept = []
     for name, values in terms:
         directions = orthonormal_residuals(values - values.mean(axis=0), basis)
-        if (new := directions.any(axis=0)).any():
+        new = directions.any(axis=0)
+        if new.any():
             kept.append((name, values[:, new]))
             basis = np.hstack([basis, directions[:, new]])
     return kept
 
 
 def new_directions(term: Term, basis: np.ndarray, earlier: Sequence[Term], source: str) -> np.ndarray:
-    """An orthonormal basis of what `term` adds to `basis`, which spans the intercept and `earlier`."""
+    """An orthonormal basis (subject, column) of what `term` adds to `basis`, which spans the intercept and `earlier`.
+
+    A term that is constant or collinear is an error.
+    """
     name, values = term
     if not np.isfinite(values).all():
         raise InputError(f"{source}: {name!r} is not finite for some subjects. Check the range of its values.")
@@ -177,7 +199,7 @@ def new_directions(term: Term, basis: np.ndarray, earlier: Sequence[Term], sourc
 
 
 def _explaining(column: np.ndarray, terms: Sequence[Term]) -> list[str]:
-    """The terms that a collinear column is made of."""
+    """The names of the terms that a collinear `column` (subject,) is a combination of."""
     if not terms:
         return []
     matrix = np.hstack([values - values.mean(axis=0) for _, values in terms])

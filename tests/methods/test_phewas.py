@@ -14,8 +14,9 @@ import cwas_dask as cw
 from cwas_dask.cohort.cohort import store_of
 from cwas_dask.design.align import align
 from cwas_dask.design.design import question_of, untested
-from cwas_dask.methods.nodewise.phewas.panel import read_panel
-from cwas_dask.methods.nodewise.phewas.shuffles import Shuffles
+from cwas_dask.design.inference import NoiseSample
+from cwas_dask.design.resampling.shuffles import Shuffles
+from cwas_dask.methods.nodewise.phewas.panel import read_panel, with_rules
 from cwas_dask.simulate.population import pedigree
 from tests import definitions, support, visits
 from tests.support import refused
@@ -48,10 +49,10 @@ def shuffles_of(design, cohort, batch):
 
 def statistic(vectors, y, covariates):
     """By definition, from a phenotype's own rows of the components."""
-    own, y = (definitions.residuals(each, covariates) for each in (vectors, y))
-    explained = np.square(np.linalg.qr(y)[0].T @ own).sum(axis=0) / np.square(own).sum(axis=0)
+    vectors, y = (definitions.residuals(values, covariates) for values in (vectors, y))
+    explained = np.square(np.linalg.qr(y)[0].T @ vectors).sum(axis=0) / np.square(vectors).sum(axis=0)
     columns, dof, whole = y.shape[1], len(y) - 2, SUBJECTS - 1
-    k = np.arange(1, own.shape[1] + 1)
+    k = np.arange(1, vectors.shape[1] + 1)
     a, b = columns * k / 2, columns * (whole - k) / 2
     mean, square = (special.beta(a + power, b) / special.beta(a, b) for power in (1 / 3, 2 / 3))
     return np.max((np.cbrt(explained.cumsum() * dof / whole / columns) - mean) / np.sqrt(square - mean**2))
@@ -69,11 +70,11 @@ def test_statistics_and_drawn_p_values_agree_with_their_definition(many):
         y = pd.get_dummies(column.to_frame(), drop_first=True).to_numpy(float)
         rows, age = column.index, many.table.age[column.index]
         assert one.n == len(rows) < SUBJECTS
-        assert_allclose(one.statistic, [statistic(each[rows], y, age) for each in vectors], atol=2e-3)
+        assert_allclose(one.statistic, [statistic(of_node[rows], y, age) for of_node in vectors], atol=2e-3)
         drawn, subjects = shuffles.of(phenotype)
         assert_array_equal(subjects, rows)
         for node in np.flatnonzero(one.confirmed)[:1]:
-            nulls = np.array([statistic(vectors[node][rows], each.T, age) for each in drawn.swapaxes(0, 1)])
+            nulls = np.array([statistic(vectors[node][rows], draw.T, age) for draw in drawn.swapaxes(0, 1)])
             hits = np.flatnonzero(nulls >= one.statistic.values[node] - 1e-3)
             assert one.p.values[node] == (10 / (hits[9] + 1) if len(hits) >= 10 else (len(hits) + 1) / 257)
             checked += len(hits) > 0
@@ -91,10 +92,10 @@ def test_it_agrees_with_skpcr_on_a_phenotypes_own_subjects(many, inference):
     result = result.compute()
     for name, least in (("y_whole", 0.98), ("y_true", 0.9), ("y_levels", 0.6)):  # its components are of fewer subjects
         alone = cw.skpcr(many.cohort, cw.Design(table, test=name, covariates="age"), **options)[["p", "statistic"]]
-        alone, own = alone.compute(), result.sel(phenotype=name)
-        assert np.corrcoef(own.statistic, alone.statistic)[0, 1] > least
+        alone, among_many = alone.compute(), result.sel(phenotype=name)
+        assert np.corrcoef(among_many.statistic, alone.statistic)[0, 1] > least
         if name == "y_whole":
-            assert_allclose(own.p, alone.p, atol=0.08)
+            assert_allclose(among_many.p, alone.p, atol=0.08)
     assert (result.p_fdr.sel(phenotype="y_true")[:6] < 0.05).all()
 
 
@@ -112,7 +113,7 @@ def test_columns_that_cannot_be_tested_are_listed_and_stop_nothing(many, tmp_pat
     bad = {
         "constant": (1, "constant"),
         "empty": (np.nan, "no values"),
-        "notes": ([f"secret {at}" for at in count], "free text"),
+        "notes": ([f"secret {number}" for number in count], "free text"),
         "few": (np.where(count < 6, count, np.nan), "too few values"),
         "one_case": (1 * (count == 3), "too few cases"),
         "months": (many.table.age * 12, "collinear"),
@@ -153,11 +154,83 @@ def test_draws_keep_strata_and_families_when_values_are_missing(many):
             found = [tuple(sorted(values[labels == label])) for label in np.unique(labels)]
             return found if role == "strata" else sorted(found)
 
-        assert all(groups(each) == groups(filled) for each in drawn)
+        assert all(groups(draw) == groups(filled) for draw in drawn)
         assert len(np.unique(drawn, axis=0)) == 50
         for inference in ("permutation", "robust"):
             design = cw.Design(table, test="y_true", **{role: column})
             assert (cw.phewas(many.cohort, design, **QUICK | {"inference": inference}).p[0, :6] < 0.01).all()
+
+
+@pytest.fixture(scope="module")
+def unequal(tmp_path_factory):
+    """A quarter of the subjects have short scans. The columns `y_*` are complete, and some go with that."""
+    rng = np.random.default_rng(0)
+    series, people, short = validation.simulated(rng, 60, 12)
+    table = people[["participant_id", "age"]].join(pedigree(rng, 60, True))
+    table = table.assign(
+        site=np.arange(60) % 3,
+        y_group=np.where(short, "patient", "control"),
+        y_quiet=np.where(short, "a", "b"),
+        y_wide=rng.normal(size=60) * (1 + 3 * short),
+        y_levels=np.where(short & (rng.random(60) < 0.6), "c", rng.choice(["a", "b"], 60)),
+        y_rare=1.0 * (np.arange(60) < 4),
+        y_site=np.where(np.arange(60) % 3 == 0, "first", np.where(short, "short", "long")),
+    )
+    table = table.join(pd.DataFrame(rng.normal(size=(60, 20))).add_prefix("y_null"))
+    return support.region_cohort(tmp_path_factory.mktemp("unequal"), series), table
+
+
+def rule_record(method, cohort, design, inference="auto"):
+    result = method(cohort, design, inference=inference, cache=False, workers=1)
+    return json.loads(result.attrs["provenance"])["inference_rule"]
+
+
+@pytest.mark.parametrize("inference", ["auto", "robust"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"covariates": "age"}, {"covariates": "age", "strata": "site"}, {"family": "family"}, {"where": "site > 0"}],
+    ids=["plain", "covariates", "strata", "families", "subset"],
+)
+def test_it_chooses_the_rules_that_skpcr_does(unequal, options, inference):
+    cohort, table = unequal
+    design = cw.Design(
+        table.drop(columns=["y_site", *(["y_rare"] if "where" in options else [])]), test="y_*", **options
+    )
+    record = rule_record(cw.phewas, cohort, design, inference)
+    assert record == rule_record(cw.skpcr, cohort, design, inference)
+    assert "y_group" in record["noise_p"]
+    assert any(p > 0.002 for p in record["noise_p"].values())
+    assert ("permutation" in record["used"].values()) == (inference == "auto")
+
+
+def test_the_noisier_level_is_named_when_values_are_missing(unequal):
+    cohort, table = unequal
+    gaps = table.assign(y_group=table.y_group.mask(table.index % 7 == 0))
+    (note,) = rule_record(cw.phewas, cohort, cw.Design(gaps, test=["y_group", "y_quiet"]))["notes"]
+    assert "'y_group' (p = 0.001; higher in patient)" in note
+    assert "'y_quiet' (p = 0.001; higher in a)" in note
+
+
+def test_a_phenotype_without_a_robust_test_is_permuted_with_a_warning_or_listed(unequal):
+    cohort, table = unequal
+    design = cw.Design(table, test=["y_site", "y_group"], strata="site")
+    record = rule_record(cw.phewas, cohort, design)
+    alone = rule_record(cw.skpcr, cohort, cw.Design(table, test="y_site", strata="site"))
+    assert record["used"] == alone["used"] | {"y_group": "robust"} == {"y_site": "permutation", "y_group": "robust"}
+    assert record["noise_p"]["y_site"] == alone["noise_p"]["y_site"]
+    assert any("'y_site'" in note and "far too small" in note for note in record["notes"])
+    assert cw.phewas(cohort, design, inference="robust", cache=False).skipped.item() == "y_site"
+
+
+def test_a_draw_that_flips_no_family_ties_with_the_data(many):
+    design = cw.Design(
+        many.table.assign(family=np.arange(SUBJECTS) % 8), test="y_true", covariates="age", family="family"
+    )
+    model = align(untested(design), many.cohort.subjects, needs_test=False)
+    panel = read_panel(question_of(design), model, many.cohort.subjects, {})
+    (phenotype,) = with_rules(panel, model, "robust", lambda: NoiseSample([]), None)[0].phenotypes
+    (drawn,), _ = Shuffles(model, 0, range(12_800)).of(phenotype)
+    assert 70 < (drawn == phenotype.residuals.T).all(axis=1).sum() < 130  # 2 of the 256 ways to flip 8 families
 
 
 def test_visits_are_averaged_and_a_changing_column_is_listed(tmp_path):

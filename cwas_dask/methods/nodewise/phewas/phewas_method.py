@@ -11,13 +11,13 @@ from cwas_dask.cohort.store import Store
 from cwas_dask.design.align import align
 from cwas_dask.design.design import Design, question_of, untested
 from cwas_dask.design.draws import Draws
+from cwas_dask.design.model import Model, Rule
 from cwas_dask.engine.graph import Blocks
 from cwas_dask.engine.reductions.factored import form_of
 from cwas_dask.errors import InputError, check_count, counted, listing, warn
 from cwas_dask.keys import digest
 from cwas_dask.methods.nodewise.phewas import phenome_job, phenome_results
-from cwas_dask.methods.nodewise.phewas.panel import Panel, read_panel
-from cwas_dask.methods.nodewise.phewas.rule_choice import with_rules
+from cwas_dask.methods.nodewise.phewas.panel import Panel, read_panel, with_rules
 from cwas_dask.node_analysis.components import ComponentOptions
 from cwas_dask.node_analysis.node_method import NodeMethod
 from cwas_dask.numerics.compiled.jit import one_thread
@@ -25,17 +25,32 @@ from cwas_dask.numerics.statistics.fdr import adjust
 from cwas_dask.results.attributes import PENDING, labelled, node_coordinates, phenotype_coordinates, result_attributes
 from cwas_dask.study.study import Aligned, Study
 
-_USUAL_MOST, _FEWEST_EXCEEDANCES, _PERMUTATIONS_PER_EXCEEDANCE = 50_000, 10, 200
+_DEFAULT_MAX_PERMUTATIONS = 50_000
+_FEWEST_EXCEEDANCES = 10
+_PERMUTATIONS_PER_EXCEEDANCE = 200
 _PHENOTYPES_AT_ONCE = 64
 
 
 @dataclass(frozen=True, eq=False)
 class PanelStudy(Study):
+    """A study whose phenotypes are in a panel, since they do not share their subjects."""
+
     panel: Panel
 
 
-def _adjust_each(p: np.ndarray) -> np.ndarray:
-    return np.array([adjust(own) for own in p])
+def _fdr_within_phenotypes(p: np.ndarray) -> np.ndarray:
+    """Adjust each row of `p` (phenotype, node) on its own."""
+    return np.array([adjust(row) for row in p])
+
+
+def _with_rules_of(panel: Panel, model: Model) -> Model:
+    """The model with one phenotype to stand for each rule in use, so that components are made for those rules."""
+    examples = {phenotype.rule: phenotype for phenotype in panel.phenotypes}
+    return replace(
+        model,
+        phenotypes={phenotype.name: phenotype.filled()[:, :1] for phenotype in examples.values()},
+        robust=frozenset(phenotype.name for rule, phenotype in examples.items() if rule is Rule.ROBUST),
+    )
 
 
 class PhewasReport(phenome_results.PhenomeResults):
@@ -59,101 +74,88 @@ class PhewasReport(phenome_results.PhenomeResults):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Phewas(ComponentOptions, NodeMethod):
-    """Test each node against many phenotypes by sKPCR, with one set of components. Nothing is computed yet.
-
-    The design's `test` may be a pattern such as ``"y*"``, or a file of names. A missing value drops its subject for
-    that phenotype alone, and a column that cannot be tested is listed with its reason. A tabulated law screens every
-    test, and draws give the p of those that pass. The other options are those of `skpcr`.
-
-    Parameters
-    ----------
-    max_permutations
-        The most draws of one test, by default 50,000. The smallest p-value is 1 / (max_permutations + 1).
-    permutations
-        How precise the p-values from draws are: one near 0.005 gets about this many, and at least 2,000.
-
-    Returns
-    -------
-    xarray.Dataset
-        Lazy ``statistic``, ``p``, ``p_fdr`` (across phenotypes), ``p_fdr_within``, ``confirmed`` (whether p is from
-        draws) and ``draws``, each (phenotype, node); each phenotype's ``n``; and ``reason(skipped)`` if any are.
-    """
+    """Test each node against many phenotypes by sKPCR, with one set of components."""
 
     report = PhewasReport
 
     max_permutations: Annotated[int | None, Flag("N", "The most draws of one test.  [default: 50000]")] = None
 
     def align(self, store: Store, design: Design) -> Study:
-        asked, options, scans = question_of(design), self.resampling, store.covariates()
-        source, seeds, resources = asked.table.name, self.masks.seeds(store), self.budget.resources()
-        counts = (
-            check_count("permutations", options.permutations, 1),
-            check_count("random_state", options.random_state, 0),
-        )
+        asked = question_of(design)
+        source = asked.table.name
+        scans = store.covariates()
+        seeds = self.masks.seeds(store)
+        resources = self.budget.resources()
+        permutations = check_count("permutations", self.resampling.permutations, 1)
+        random_state = check_count("random_state", self.resampling.random_state, 0)
         if asked.joint or not asked.terms:
             raise InputError(f"{source}: phewas tests columns one by one. Name them with --test, and without --joint.")
         model = align(untested(design), store.subjects, scans, needs_test=False)
         aligned = Aligned(model, self.masks.scope(store, store.positions(model.scans), model.visits))
         with one_thread():
             panel = read_panel(asked, model, store.subjects, scans)
-            terms = [*panel.terms, *model.record["terms"]]
-            panel, rule = with_rules(panel, model, options.inference, lambda: aligned.noise_sample, self.obstacle)
+            model = replace(model, record=model.record | {"terms": [*panel.terms, *model.record["terms"]]})
+            inference = self.resampling.inference
+            panel, rule_record = with_rules(panel, model, inference, lambda: aligned.noise_sample, self.obstacle)
         reasons = listing((f"{name!r} ({why})" for name, why in panel.skipped.items()), 5)
         if not panel.phenotypes:
             raise InputError(f"{source}: no column can be tested: {reasons}. Mend them, or name others.")
         if len(panel.skipped) > len(asked.passed_over):
             warn(f"{source}: {counted(len(panel.skipped), 'column')} cannot be tested: {reasons}.")
-        record = model.record | {"test": list(rule["used"]), "terms": terms}
-        each_rule = {each.robust: each for each in panel.phenotypes}
-        model = replace(
-            model,
-            phenotypes={each.name: each.filled()[:, :1] for each in each_rule.values()},
-            robust=frozenset(each.name for each in each_rule.values() if each.robust),
-            record=record | {"inference_rule": rule, "skipped": panel.skipped},
-        )
-        return self.on(PanelStudy(aligned.scope, seeds, Draws(model, *counts), resources, panel))
+        record = model.record | {
+            "test": list(rule_record["used"]),
+            "inference_rule": rule_record,
+            "skipped": panel.skipped,
+        }
+        draws = Draws(_with_rules_of(panel, replace(model, record=record)), permutations, random_state)
+        return self.on(PanelStudy(aligned.scope, seeds, draws, resources, panel))
 
     def job(self, study: Study) -> phenome_job.PhenomeJob:
         assert isinstance(study, PanelStudy)
-        model, permutations = study.draws.model, study.draws.permutations
-        asked = self.max_permutations
+        permutations = study.draws.permutations
+        if self.max_permutations is None:
+            max_permutations = max(_DEFAULT_MAX_PERMUTATIONS, permutations)
+        else:
+            max_permutations = check_count("max_permutations", self.max_permutations, permutations)
         return phenome_job.PhenomeJob(
             self.source(study),
-            model,
+            study.draws.model,
             study.panel,
             halved=self.components is None,
-            enough=max(_FEWEST_EXCEEDANCES, permutations // _PERMUTATIONS_PER_EXCEEDANCE),
-            most=max(_USUAL_MOST, permutations)
-            if asked is None
-            else check_count("max_permutations", asked, permutations),
+            exceedances=max(_FEWEST_EXCEEDANCES, permutations // _PERMUTATIONS_PER_EXCEEDANCE),
+            max_permutations=max_permutations,
             random_state=study.draws.random_state,
         )
 
     def test(self, study: Study, blocks: Blocks) -> xr.Dataset:
-        job, seeds, space = blocks.job, study.seeds, study.scope.store.space
+        job = blocks.job
+        seeds = study.seeds
+        space = study.scope.store.space
         assert isinstance(job, phenome_job.PhenomeJob)
         options = job.options() | {"seeds": len(seeds), "targets": len(study.scope.targets)}
-        options |= {} if study.scope.fisher else {"connectivity": "r", "form": form_of(job.reduction)}
+        if not study.scope.fisher:
+            options |= {"connectivity": "r", "form": form_of(job.reduction)}
         record = study.provenance(options) | {"options": options}
-        maps = {name: each.T for name, each in blocks.variables().items()}
-        p, phenotypes = maps["p"], job.panel.phenotypes
+        maps = {name: variable.T for name, variable in blocks.variables().items()}
+        p = maps["p"]
+        phenotypes = job.panel.phenotypes
         variables: dict[str, Any] = maps | {
             "confirmed": maps["draws"] > 0,
             "p_fdr": (p.dims, p.data.rechunk(-1).map_blocks(adjust, meta=p.data._meta)),
             "p_fdr_within": (
                 p.dims,
-                p.data.rechunk((_PHENOTYPES_AT_ONCE, -1)).map_blocks(_adjust_each, meta=p.data._meta),
+                p.data.rechunk((_PHENOTYPES_AT_ONCE, -1)).map_blocks(_fdr_within_phenotypes, meta=p.data._meta),
             ),
             "neighbours": (("node", "neighbour"), space.neighbours[seeds]),
-            "n": ("phenotype", [each.n for each in phenotypes]),
+            "n": ("phenotype", [phenotype.n for phenotype in phenotypes]),
             "components": ("phenotype", [law.count for law in job.laws]),
         }
         coords = phenotype_coordinates(record) | node_coordinates(space, seeds)
-        coords["kind"] = "phenotype", np.array([each.kind for each in phenotypes], object)
-        if skipped := job.panel.skipped:
-            coords |= labelled({"skipped": list(skipped)}) | {
-                "reason": ("skipped", np.array([*skipped.values()], object))
-            }
+        coords["kind"] = "phenotype", np.array([phenotype.kind for phenotype in phenotypes], object)
+        skipped = job.panel.skipped
+        if skipped:
+            coords |= labelled({"skipped": list(skipped)})
+            coords["reason"] = "skipped", np.array(list(skipped.values()), object)
         attrs = result_attributes(self.name, space, digest(job.key, seeds, skipped), record)
         attrs["summary"] = f"{self.name} of {counted(len(phenotypes), 'phenotype')}. {PENDING}"
         return xr.Dataset(variables, coords, attrs | {"solver": job.source.solver})
