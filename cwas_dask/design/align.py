@@ -31,25 +31,31 @@ def align(
     needs_test: bool = True,
     labels: Sequence[str] = (),
 ) -> Model:
-    """`from_scans` holds the cohort's own covariates, with a value for each of `subjects`.
+    """Build the model of a design for those of a cohort's `subjects` that can be analysed.
 
-    A costly one is looked up only if the design names it. It may have the attributes `excluded`, the subjects that
-    ingest left out, and `apart`, if `subjects` are sessions. `labels` are columns that the model keeps as text.
+    `from_scans` holds the cohort's own covariates, with a value for each of `subjects`. A costly one is looked up only
+    if the design names it. It may have the attributes `excluded`, the subjects that ingest left out, and `apart`, if
+    `subjects` are sessions. `labels` are columns that the model keeps as text.
     """
-    given, scans = question_of(design), {} if from_scans is None else from_scans
-    source, apart = given.table.name, getattr(scans, "apart", False)
+    given = question_of(design)
+    scans = {} if from_scans is None else from_scans
+    source = given.table.name
+    apart = getattr(scans, "apart", False)
     if needs_test and not given.tests:
         raise InputError(f"{source}: the design tests nothing. Name a column with --test.")
     labels = [given.table.require(name) for name in labels]
     chosen = select(given, subjects, scans, labels)
-    asked, modelled = chosen.asked, chosen.columns([*given.tests, *given.formula.columns.values()])
+    asked = chosen.asked
+    modelled = chosen.columns([*given.tests, *given.formula.columns.values()])
     grouping = {role: chosen.labels(name) for role, name in asked.grouping.items()}
     required = {asked.grouping[role]: column for role, column in grouping.items() if role != "zygosity"}
     reasons = chosen.absent | chosen.dropped(required | modelled)
 
     def remaining() -> tuple[tuple[str, ...], np.ndarray, dict[str, np.ndarray]]:
+        """The units that have no reason to be dropped, a mask of them among the chosen, and their values."""
         kept = np.array([unit not in reasons for unit in chosen.rows])
-        return tuple(compress(chosen.rows, kept)), kept, {name: each.values[kept] for name, each in modelled.items()}
+        values = {name: column.values[kept] for name, column in modelled.items()}
+        return tuple(compress(chosen.rows, kept)), kept, values
 
     used, kept, data = remaining()
     if apart:
@@ -76,11 +82,7 @@ def align(
     firsts = np.unique(person, return_index=True)[1]
     first_rows = [chosen.given_rows[used[first]] for first in firsts]
     if "family" not in asked.grouping and not asked.palm:  # either lets the user keep a person's scans together
-        if groups_of_ids := ids_of_one_person(people):
-            mend = "Ingest with --sessions apart, take one visit with --where, or name the person's column in --family."
-            cause = "look like sessions of one person, but count as different people."
-            first, second, *_ = groups_of_ids[0]
-            warn(f"{source}: {first} and {second} {cause} {mend}", f"{source}: some ids {cause} {mend}")
+        _warn_of_ids_of_one_person(people, source)
         rows_of_people = dict(zip(people, first_rows, strict=True))
         check_people_differ(given.table, chosen.id_column, given.session_column, rows_of_people)
     visits = Visits(person, within) if apart else None
@@ -97,25 +99,27 @@ def align(
         "subjects_dropped": dict.fromkeys(getattr(scans, "excluded", ()), "excluded at ingest") | dropped,
         "sample": describe_sample(chosen, kept, data, person),
     }
-    record |= {"where": asked.subset.text} if asked.subset else {}
-    record |= (
-        {
-            "visits": repeated.described(visits, list(phenotypes), {name: data[name] for name in asked.tests}),
-            "scans_used": list(used),
-        }
-        if visits
-        else {}
-    )
+    if asked.subset:
+        record["where"] = asked.subset.text
+    if visits:
+        record["visits"] = repeated.described(visits, list(phenotypes), {name: data[name] for name in asked.tests})
+        record["scans_used"] = list(used)
+
     groups = {role: column.values[kept].tolist() for role, column in grouping.items()}
-    groups = repeated.labels_by_subject(groups, used, source) if apart else groups
+    if apart:
+        groups = repeated.labels_by_subject(groups, used, source)
     tree = _tree(asked, groups, first_rows)
-    for term in (term for term in asked.terms if term.levels and not within):
+    for term in asked.terms:
+        if within or not term.levels:
+            continue
         # The null says nothing of the other levels, which may differ in noise as well as in mean.
         levels = data[term.factors[0]][firsts]
         compared = term.levels_in(levels)
         tree = tree.keeping_apart(["" if level in compared else f"|{level}" for level in levels])
     if within:
-        tree = repeated.grafted(tree, np.split(np.argsort(person, kind="stable"), np.cumsum(np.bincount(person))))
+        scans_by_subject = np.split(np.argsort(person, kind="stable"), np.cumsum(np.bincount(person)))
+        tree = repeated.grafted(tree, scans_by_subject)
+
     # A measure that is computed from the series stands for itself by the cohort's key, since its rounding varies.
     inputs: dict[str, object] = {name: (name in asked.table.header, values) for name, values in data.items()}
     inputs |= {name: (name, getattr(scans, "key", None)) for name in chosen.measures if name not in FREE}
@@ -144,34 +148,40 @@ def align(
 def _matrices(
     asked: Question, data: Mapping[str, np.ndarray], units: int, visits: Visits | None, dropped: str
 ) -> tuple[list[Term], list[str], np.ndarray, dict[str, dict[str, np.ndarray]], dict[str, np.ndarray]]:
-    """The covariates' terms, the names of those that the tests brought, their basis, and each phenotype's matrices."""
-    source, terms, added = asked.table.name, asked.formula.terms(data, units), []
+    """The model's matrices, from the values in `data` of so many `units`. `dropped` is for error messages.
+
+    Returns the covariates' terms, the names of those that interactions and contrasts added, the covariates' basis,
+    and the model's `contrasts` and `phenotypes`.
+    """
+    source = asked.table.name
+    terms = asked.formula.terms(data, units)
+    added: list[str] = []
     columns = {term: term.columns(data, source) for term in asked.terms}
     widest = max((sum(len(columns[term]) for term in family) for family in asked.families.values()), default=0)
     _check_size(units, 1 + widest + sum(values.shape[1] for _, values in terms), source, dropped)
     basis = covariate_basis(terms, units, source)
-    needed = [
-        each for family in asked.families.values() for term in family for each in term.nuisance(data, source, family)
-    ]
+    needed: list[Term] = []
+    for family in asked.families.values():
+        for term in family:
+            needed += term.nuisance(data, source, family)
     if needed:
         brought = independent(needed, basis)
-        terms, added = terms + brought, [name for name, _ in brought]
+        terms = terms + brought
+        added = [name for name, _ in brought]
     if visits:  # what is constant in the new rows, or follows from the rest there, needs no adjusting for
-        terms = independent(
-            [repeated.in_rows(term, visits) for term in terms], covariate_basis([], visits.rows, source)
-        )
-        columns = {
-            term: {label: repeated.in_rows((label, values[:, None]), visits)[1][:, 0] for label, values in own.items()}
-            for term, own in columns.items()
-        }
+        intercept = covariate_basis([], visits.rows, source)
+        terms = independent([repeated.in_rows(term, visits) for term in terms], intercept)
+        columns = {term: _in_rows(labelled, visits) for term, labelled in columns.items()}
     if needed or visits:
         rows, absorbed = (visits.rows, visits.absorbed) if visits else (units, 0)
         _check_size(rows - absorbed, 1 + widest + sum(values.shape[1] for _, values in terms), source, dropped)
         basis = covariate_basis(terms, rows, source)
-    contrasts, phenotypes = {}, {}
+    contrasts = {}
+    phenotypes = {}
     for phenotype, family in asked.families.items():
         contrasts[phenotype] = {label: values for term in family for label, values in columns[term].items()}
-        tested, spanned = [(term.name, np.column_stack(list(columns[term].values()))) for term in family], basis
+        tested = [(term.name, np.column_stack(list(columns[term].values()))) for term in family]
+        spanned = basis
         for index, (name, values) in enumerate(tested):
             if visits and visits.within and not values.any(axis=0).all():
                 raise InputError(
@@ -183,7 +193,26 @@ def _matrices(
     return terms, added, basis, contrasts, phenotypes
 
 
+def _in_rows(columns: Mapping[str, np.ndarray], visits: Visits) -> dict[str, np.ndarray]:
+    """Take each of a term's columns from (scan,) to (row,)."""
+    in_rows = {}
+    for label, values in columns.items():
+        _, rows = repeated.in_rows((label, values[:, None]), visits)
+        in_rows[label] = rows[:, 0]
+    return in_rows
+
+
+def _warn_of_ids_of_one_person(people: Sequence[str], source: str) -> None:
+    groups_of_ids = ids_of_one_person(people)
+    if groups_of_ids:
+        mend = "Ingest with --sessions apart, take one visit with --where, or name the person's column in --family."
+        cause = "look like sessions of one person, but count as different people."
+        first, second, *_ = groups_of_ids[0]
+        warn(f"{source}: {first} and {second} {cause} {mend}", f"{source}: some ids {cause} {mend}")
+
+
 def _tree(asked: Question, labels: Mapping[str, list[str]], rows: Sequence[int]) -> blocks.ExchangeTree:
+    """Who is exchangeable, from a block file and the subjects' `rows` in it, or else from their `labels` by role."""
     if asked.palm:
         return blocks.from_palm(asked.palm[1][list(rows)], np.argsort(rows).tolist())
     twins = blocks.twin_kinds(labels["zygosity"], asked.table.name) if "zygosity" in labels else None

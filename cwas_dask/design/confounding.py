@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from operator import attrgetter
 
 import numpy as np
 
@@ -26,6 +27,7 @@ def table_column(asked: Question, name: str, rows: Sequence[int | None], categor
 
 
 def _with_gaps(column: Column) -> np.ndarray:
+    """A column's values, with NaN or None where they are missing."""
     values = column.values.copy()
     values[list(column.missing)] = None if column.categorical else np.nan
     return values
@@ -46,12 +48,16 @@ def find_motion(asked: Question, rows: Sequence[int | None], recorded: np.ndarra
 
 
 def phenotype_columns(model: Model) -> dict[str, np.ndarray]:
+    """Each phenotype as (subject, column), with the covariates not removed."""
     return {name: np.column_stack(list(columns.values())) for name, columns in model.contrasts.items()}
 
 
 def with_phenotypes(values: np.ndarray, model: Model, basis: np.ndarray) -> list[Association]:
-    """How a measure of each scan analysed goes with the phenotypes, in the model's rows."""
-    values = model.visits.of(values - values[np.isfinite(values)][:1].sum()).round(12) if model.visits else values
+    """How a measure (scan,) of the scans analysed goes with the phenotypes, given the covariates' `basis`."""
+    if model.visits:
+        # Subtracting one of the values, and rounding, keeps a constant measure exactly constant in the model's rows.
+        first_known = values[np.isfinite(values)][:1].sum()
+        values = model.visits.of(values - first_known).round(12)
     return associations(values, basis, phenotype_columns(model), model.absorbed)
 
 
@@ -71,13 +77,16 @@ def dropping(
 
     It covers the subjects in `rows`, for whom `from_scans` has values, and those that ingest excluded.
     """
-    dropped_why, used = model.record["subjects_dropped"], set(model.scans)
+    dropped_why = model.record["subjects_dropped"]
+    used = set(model.scans)
     excluded = [unit for unit, why in dropped_why.items() if unit not in rows and why != LEFT_OUT]
     if model.visits:  # one row stands for each subject, who is dropped if none of its scans is analysed
-        firsts = {split_unit(unit)[0]: at for at, unit in reversed(list(enumerate(rows)))}
-        from_scans = {name: values[list(firsts.values())] for name, values in from_scans.items()}
-        rows = dict(zip(firsts, np.array(list(rows.values()))[list(firsts.values())].tolist(), strict=True))
-        used, excluded = set(model.record["subjects_used"]), []
+        first_scans = {split_unit(unit)[0]: position for position, unit in reversed(list(enumerate(rows)))}
+        table_rows = list(rows.values())
+        from_scans = {name: values[list(first_scans.values())] for name, values in from_scans.items()}
+        rows = {subject: table_rows[position] for subject, position in first_scans.items()}
+        used = set(model.record["subjects_used"])
+        excluded = []
     if len(rows) == len(used) and not excluded:
         return []
     matched = match_ids([*rows, *excluded], asked.table.cells(model.record["id_column"]))[0] if excluded else {}
@@ -106,24 +115,31 @@ def dropping(
     dropped = np.array([subject not in used for subject in rows] + [True] * len(others), np.float64)
     # With visits, what changes between them tells nothing of a subject: it is dropped for having had only one.
     changing = set(model.record.get("visits", {}).get("changing", ()))
-    phenotypes = {
-        name: np.hstack(columns)
-        for name, terms in asked.families.items()
-        if (columns := [tested(term, factor) for term in terms for factor in term.factors if factor not in changing])
-    }
+    phenotypes = {}
+    for name, terms in asked.families.items():
+        parts = [tested(term, factor) for term in terms for factor in term.factors if factor not in changing]
+        if parts:
+            phenotypes[name] = np.hstack(parts)
     if not phenotypes:
         return []
     counted = np.any([np.isfinite(columns).all(axis=1) for columns in phenotypes.values()], axis=0)
-    complete = [each for each in map(numbers, asked.formula.columns.values()) if np.isfinite(each[counted]).all()]
-    covariates = np.hstack([np.ones((len(dropped), 1)), *(each - each[counted].mean(axis=0) for each in complete)])
-    return associations(dropped, covariates, phenotypes)
+    covariates = [np.ones((len(dropped), 1))]
+    for name in asked.formula.columns.values():
+        covariate = numbers(name)
+        if np.isfinite(covariate[counted]).all():
+            covariates.append(covariate - covariate[counted].mean(axis=0))
+    return associations(dropped, np.hstack(covariates), phenotypes)
 
 
 def warn_of_confounding(
     asked: Question, model: Model, rows: Mapping[str, int], from_scans: Mapping[str, np.ndarray]
 ) -> None:
-    """At most two warnings, however many the phenotypes. `from_scans` has values for the subjects in `rows`."""
-    source, analysed = asked.table.name, set(model.scans)
+    """Warn once if data quality goes with any phenotype, and once if being dropped does.
+
+    `rows` has each subject's row in the table, and `from_scans` has the cohort's measures of those subjects.
+    """
+    source = asked.table.name
+    analysed = set(model.scans)
     used = np.array([subject in analysed for subject in rows])
     unknown = np.full(len(rows), np.nan)
     motion, moved = find_motion(asked, list(rows.values()), from_scans.get("mean_fd", unknown))
@@ -136,15 +152,17 @@ def warn_of_confounding(
     }
     names = [name for name, text in found.items() if text]
     if names:
-        facts = "; ".join(f"{f'motion ({name})' if name == motion else name} goes with {found[name]}" for name in names)
+        shown = {motion: f"motion ({motion})"}
+        facts = "; ".join(f"{shown.get(name, name)} goes with {found[name]}" for name in names)
         hidden = [name for name in names if name != motion and name in asked.table.header]
         rename = f" (first rename the table's own {listing(hidden)})" if hidden else ""
         warn(
             f"{source}: {facts}. A finding may reflect data quality. Add {' + '.join(names)} to the covariates{rename}"
             ", and use --inference robust, since a covariate removes no difference in noise. `cwas qc` shows more."
         )
-    own = {name: values for name, values in from_scans.items() if name not in asked.table.header}
-    if text := _described(dropping(asked, model, rows, own), model):
+    not_in_table = {name: values for name, values in from_scans.items() if name not in asked.table.header}
+    text = _described(dropping(asked, model, rows, not_in_table), model)
+    if text:
         warn(
             f"{source}: being dropped goes with {text}, so the subjects analysed are a biased sample. Fill in the "
             "missing values or leave out the column that has them, and check that findings hold with those subjects."
@@ -164,11 +182,13 @@ def higher_in(association: Association, model: Model) -> str | None:
 
 
 def p_text(p: float) -> str:
+    """What follows "p" in a sentence."""
     return f"= {p:.2g}" if p >= 1e-12 else "< 1e-12"
 
 
 def _described(found: Sequence[Association], model: Model) -> str:
-    marked = sorted((each for each in found if each.marked), key=lambda each: each.p)
+    """The strongest of the marked associations, in words. It is empty if none is marked."""
+    marked = sorted((association for association in found if association.marked), key=attrgetter("p"))
     texts = []
     for association in marked:
         size = f"{'r' if association.signed else 'R'} = {association.r:.2f}, p {p_text(association.p)}"

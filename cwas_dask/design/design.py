@@ -54,7 +54,7 @@ class Question:
 
     @property
     def families(self) -> dict[str, tuple[Tested, ...]]:
-        """The terms of each phenotype."""
+        """The terms of each phenotype, by its name. A joint test has one phenotype, of all the terms."""
         groups = [self.terms] if self.joint and self.terms else [(term,) for term in self.terms]
         return {" + ".join(term.name for term in terms): terms for terms in groups}
 
@@ -62,42 +62,60 @@ class Question:
 class Design:
     """Phenotypes to test, the covariates to adjust for, and which subjects are exchangeable.
 
+    Every method takes a design together with a cohort. Subjects with a missing value, or without a row, are then
+    dropped with a warning and listed in the provenance.
+
     Parameters
     ----------
-    table
+    table : path, DataFrame, or list of them
         A CSV, TSV, xlsx, SPSS or Stata file, or a DataFrame, with a row per subject, or per subject and ``session``.
         It is joined to the cohort by id. A list of tables, a glob or a BIDS dataset's folder gives several, which
         are joined by id and session.
-    test
+    test : str, path, or list of them
         The column to test, or a list of them. Text is categorical; write ``"C(site)"`` for numbered levels.
         ``"group:age"`` is an interaction, whose main effects join the covariates, and ``"group: patient vs control"``
         is one level against another. A pattern such as ``"y*"`` stands for the columns that it matches, and a text
         file for the names on its lines. Only a paired `glm` does without a test.
-    joint
+    joint : bool, default False
         Test the listed columns together as one multivariate phenotype, instead of each in turn.
-    covariates
+    covariates : str or list of str, optional
         A formula such as ``"age + C(site) + I(age**2)"``, or a list of its terms. An intercept is always
         included. ``frames``, ``temporal_dof``, ``mean_fd``, ``coverage``, ``noise`` and ``likeness`` are the
         cohort's measures of quality (see `qc`), unless the table has such a column.
-    where
+    where : str, optional
         The subjects to analyse, such as ``"age < 18 and site != 'NYU'"``.
-    strata
+    strata : str, optional
         A column, such as site, within whose levels to permute.
-    family, zygosity
+    family, zygosity : str, optional
         Columns that keep relatives, and twins among them, together under permutation.
-    blocks
+    blocks : path, optional
         A PALM block file in place of those three, with a row for each row of the table.
-    id_column
+    id_column : str, optional
         The column of subject ids. By default ``participant_id``, or else the one that holds the cohort's.
-    session_column
+    session_column : str, optional
         The column that says which visit a row is. By default ``session``, ``session_id`` or another usual name.
-    missing
+    missing : str, float, or list of them, optional
         Codes that mean "missing", besides blanks, ``n/a`` and outlying values such as -9999: ``[777, 999]``,
         ``"777,999"``, or ``"sleep:-1,-3"`` for one column. Any other number that looks like a code is an error.
-    real
+    real : str, float, or list of them, optional
         Numbers that look like such codes and are real values, written in the same ways.
 
-    Subjects with a missing value, or without a row, are dropped with a warning and listed in provenance.
+    References
+    ----------
+    Freedman and Lane (1983). A nonstochastic interpretation of reported significance levels. Journal of Business and
+    Economic Statistics 1:292.
+
+    Winkler et al. (2015). Multi-level block permutation. NeuroImage 123:253.
+
+    Examples
+    --------
+    >>> import cwas_dask as cw
+    >>> cw.Design("participants.tsv", test="diagnosis", covariates="age + sex")
+    Design('participants.tsv', test=['diagnosis'], covariates='age + sex')
+
+    Test whether the slope of age differs between diagnoses, permuting within sites:
+
+    >>> design = cw.Design("participants.tsv", test="diagnosis:age", covariates="C(site)", strata="site")
     """
 
     def __init__(
@@ -133,6 +151,7 @@ class Design:
         others = [*FROM_SCANS, SESSION, *fields]
 
         def column(name: str) -> str:
+            """The table's spelling of a name, unless it is one of those that need no column."""
             return read.find(name) or (name if name in others else read.require(name))
 
         text = covariates if isinstance(covariates, str) else " + ".join(covariates or ())
@@ -151,18 +170,17 @@ class Design:
         if (not terms and not covariates) or len(set(terms)) < len(terms):
             tests = [term.name for term in terms]
             raise InputError(f"{read.name}: the tested columns are {tests}. Name at least one, and each once.")
-        for name in {term.factors[0] for term in terms if len(term.factors) == 1}.intersection(
-            formula.columns.values()
-        ):
-            raise InputError(
-                f"{read.name}: {name!r} is both tested and a covariate, so it is collinear with itself. Leave it "
-                "out of the covariates."
-            )
+        for term in terms:
+            if len(term.factors) == 1 and term.factors[0] in formula.columns.values():
+                raise InputError(
+                    f"{read.name}: {term.factors[0]!r} is both tested and a covariate, so it is collinear with itself. "
+                    "Leave it out of the covariates."
+                )
         if (blocks and grouping) or (zygosity and not family):
             raise InputError("Give blocks alone, or else any of strata, family, and zygosity with family.")
         subset = None if where is None else Subset.parse(where, [*read.header, *others], column)
         used = [*in_use, *(name for term in terms for name in term.factors), *(subset.columns if subset else ())]
-        used += [each for name in used for each in fields.get(name, {}).values()]
+        used += [instance for name in used for instance in fields.get(name, {}).values()]
         read.hold([*used, *_present(read, [*SESSION_COLUMNS, *PERSON_COLUMNS, "mean_fd", *USUAL_MOTION])])
         self._question = Question(
             table=read,
@@ -190,13 +208,16 @@ class Design:
         asked = self._question
         limits = ", ".join(f"{role} {name}" for role, name in asked.grouping.items())
         values = [f"{name}: {_values(asked, name)}" for name in asked.tests[:5] if name in asked.table.header]
-        facts = {
-            "Table": f"{asked.table.name} ({len(asked.table.lines):,} rows)",
-            "Tested": (listing((term.name for term in asked.terms), 10) or "nothing") + " (jointly)" * asked.joint,
-            **({"In the table": "\n".join(values)} if values else {}),
-            "Covariates": asked.covariates or "none",
-            "Permutations": f"within the blocks of {asked.palm[0]}" if asked.palm else limits or "free",
-        } | ({"Subset": asked.subset.text} if asked.subset else {})
+        tested = listing((term.name for term in asked.terms), 10) or "nothing"
+        if asked.joint:
+            tested += " (jointly)"
+        facts = {"Table": f"{asked.table.name} ({len(asked.table.lines):,} rows)", "Tested": tested}
+        if values:
+            facts["In the table"] = "\n".join(values)
+        facts["Covariates"] = asked.covariates or "none"
+        facts["Permutations"] = f"within the blocks of {asked.palm[0]}" if asked.palm else limits or "free"
+        if asked.subset:
+            facts["Subset"] = asked.subset.text
         return facts_html("Design", facts)
 
 
@@ -214,7 +235,10 @@ def _values(asked: Question, name: str) -> str:
         text = listing((f"{level} ({count:,})" for level, count in zip(names, counts, strict=True)), 6)
     else:
         text = f"median {np.median(known):.4g}, from {levels[0]:.4g} to {levels[-1]:.4g}"
-    return "; ".join(filter(None, [text, f"{len(column.missing):,} missing" * bool(column.missing)]))
+    parts = [text] if text else []
+    if column.missing:
+        parts.append(f"{len(column.missing):,} missing")
+    return "; ".join(parts)
 
 
 def _present(table: Table, names: Sequence[str]) -> list[str]:
@@ -234,6 +258,7 @@ def untested(design: Design) -> Design:
 
 
 def question_of(design: Design) -> Question:
+    """What a design asks. Anything but a `Design` is refused."""
     if not isinstance(design, Design):
         raise InputError(f"Expected a Design, but got a {type(design).__name__}. Make one with Design(...).")
     return design._question

@@ -23,22 +23,24 @@ _FEWEST_VARYING = 4
 
 
 def people_of(units: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Each unit's subject as a number, and those subjects."""
+    """For ids of scans, the number (scan,) of each one's subject, and the ids of those subjects."""
     numbers, names = pd.factorize(np.array([split_unit(unit)[0] for unit in units], object))
     return numbers, tuple(names)
 
 
 def varying(values: np.ndarray, person: np.ndarray) -> np.ndarray:
-    """The subjects whose scans differ in `values`."""
-    return np.unique(person[values != values[np.unique(person, return_index=True)[1]][person]])
+    """The numbers of the subjects whose scans differ in `values`. Both arguments are (scan,)."""
+    first_scans = np.unique(person, return_index=True)[1]
+    return np.unique(person[values != values[first_scans][person]])
 
 
 def check_visits_kept(chosen: Selection, used: Sequence[str], reasons: Mapping[str, str]) -> None:
-    """Losing every later visit must not turn a test of change into one between people.
+    """Refuse a test of change that has lost every later visit, lest it become a test between people.
 
     `reasons` says why each of the units that are not `used` was dropped.
     """
-    asked, visits = chosen.asked, chosen.candidates.visits
+    asked = chosen.asked
+    visits = chosen.candidates.visits
     people = {split_unit(unit)[0] for unit in used}
     lost = {why for unit, why in reasons.items() if why != LEFT_OUT and split_unit(unit)[0] in people}
     in_subset = asked.subset.columns if asked.subset and UNDECIDED in lost else ()
@@ -67,11 +69,10 @@ def check_visits_kept(chosen: Selection, used: Sequence[str], reasons: Mapping[s
 
 def is_within(asked: Question, data: Mapping[str, np.ndarray], units: Sequence[str], session: str | None) -> bool:
     """Whether the tested terms vary within subjects. `session` is the table's column of sessions, if it has one."""
-    (person, names), source = people_of(units), asked.table.name
-    repeated, sessions = (
-        int((np.bincount(person) > 1).sum()),
-        pd.factorize(np.array([split_unit(u)[1] for u in units]))[0],
-    )
+    source = asked.table.name
+    person, names = people_of(units)
+    repeated = int((np.bincount(person) > 1).sum())  # subjects with several visits
+    sessions = pd.factorize(np.array([split_unit(unit)[1] for unit in units]))[0]
     changing = {name: varying(data[name], person) for name in asked.tests}
     for name, who in changing.items():
         is_visit = name in ("session", session) or (sessions.max() > 0 and not len(varying(data[name], sessions)))
@@ -82,7 +83,7 @@ def is_within(asked: Question, data: Mapping[str, np.ndarray], units: Sequence[s
             )
         if 0 < len(who) < _FEWEST_VARYING:
             raise InputError(
-                f"{source}: {name!r} changes between visits only in {listing(names[at] for at in who)}, so it is all "
+                f"{source}: {name!r} changes between visits only in {listing(names[subject] for subject in who)}, so it is all "
                 "but confounded with the subject. Give each subject one value, or leave those out with --where."
             )
         if 0 < len(who) < repeated / 2:
@@ -90,26 +91,29 @@ def is_within(asked: Question, data: Mapping[str, np.ndarray], units: Sequence[s
                 f"{source}: {name!r} changes in only {len(who):,} of the {repeated:,} subjects with several visits, "
                 "and only those changes are tested. To compare subjects, give each one value."
             )
-    kinds = {term.name: any(len(changing[name]) for name in term.factors) for term in asked.terms}
-    if len(set(kinds.values())) > 1:
-        within, between = (
-            listing(repr(name) for name, kind in kinds.items() if kind == each) for each in (True, False)
-        )
+    within = []
+    between = []
+    for term in asked.terms:
+        if any(len(changing[name]) for name in term.factors):
+            within.append(repr(term.name))
+        else:
+            between.append(repr(term.name))
+    if within and between:
         raise InputError(
-            f"{source}: {within} varies within subjects, and {between} only between them. The two kinds are tested on "
-            "different maps, so give each a run of its own."
+            f"{source}: {listing(within)} varies within subjects, and {listing(between)} only between them. "
+            "The two kinds are tested on different maps, so give each a run of its own."
         )
-    return any(kinds.values())
+    return bool(within)
 
 
 def described(visits: Visits, tested: Sequence[str], data: Mapping[str, np.ndarray]) -> dict[str, object]:
-    """For the provenance; it is also said."""
-    subjects, scans = int(visits.person.max()) + 1, len(visits.person)
-    how = (
-        "varies within subjects, so it is tested on each scan's deviation from its subject's mean"
-        if visits.within
-        else "is constant within each subject, so it is tested between subjects, on their mean maps"
-    )
+    """Log how the visits are analysed, and return the provenance's record of that."""
+    subjects = int(visits.person.max()) + 1
+    scans = len(visits.person)
+    if visits.within:
+        how = "varies within subjects, so it is tested on each scan's deviation from its subject's mean"
+    else:
+        how = "is constant within each subject, so it is tested between subjects, on their mean maps"
     sample = f"{counted(subjects, 'subject')}, {counted(scans, 'scan')}"
     if tested:
         logger.info(f"{listing(map(repr, tested), 3)} {how}: {sample}.")
@@ -120,7 +124,7 @@ def described(visits: Visits, tested: Sequence[str], data: Mapping[str, np.ndarr
 
 
 def in_rows(term: Term, visits: Visits) -> Term:
-    """Exactly constant where only rounding would make it vary."""
+    """Take a term from (scan, column) to (row, column). A column that varies only by rounding becomes zero."""
     name, values = term
     rows = visits.of(values - values.mean(axis=0))
     flat = np.ptp(rows, axis=0) <= 1e-9 * np.ptp(values, axis=0)
@@ -128,19 +132,26 @@ def in_rows(term: Term, visits: Visits) -> Term:
 
 
 def labels_by_subject(labels: Mapping[str, list[str]], units: Sequence[str], source: str) -> dict[str, list[str]]:
-    """A subject who changes stratum is in one of its own kind; a family cannot change."""
+    """Reduce each role's labels (strata, family, zygosity) from one for each scan to one for each subject.
+
+    A subject who changes stratum gets a joint label, such as "a+b". A family or a zygosity must not change.
+    """
     person, names = people_of(units)
-    found = {role: [sorted(set(own)) for _, own in pd.Series(each).groupby(person)] for role, each in labels.items()}
-    for role in found.keys() - {"strata"}:
-        if odd := [name for name, own in zip(names, found[role], strict=True) if len(set(own) - {""}) > 1]:
-            raise InputError(f"{source}: the {role} of {listing(odd)} differs between visits. Give each subject one.")
-    return {role: ["+".join(filter(None, own)) for own in each] for role, each in found.items()}
+    by_role = {}
+    for role, scan_labels in labels.items():
+        by_subject = [sorted(set(seen) - {""}) for _, seen in pd.Series(scan_labels).groupby(person)]
+        changing = [name for name, seen in zip(names, by_subject, strict=True) if len(seen) > 1]
+        if changing and role != "strata":
+            raise InputError(
+                f"{source}: the {role} of {listing(changing)} differs between visits. Give each subject one."
+            )
+        by_role[role] = ["+".join(seen) for seen in by_subject]
+    return by_role
 
 
 def grafted(tree: ExchangeTree, scans: Sequence[np.ndarray]) -> ExchangeTree:
-    """A tree of subjects with each one's `scans` as its leaves. They flip as one."""
+    """Replace each subject of a tree by a block of their `scans`, which flip their signs as one."""
     if tree.children:
         return replace(tree, children=tuple(grafted(child, scans) for child in tree.children))
-    return ExchangeTree(
-        (ExchangeTree(tuple(ExchangeTree(subject=int(scan)) for scan in scans[tree.subject])),), label=tree.label
-    )
+    leaves = tuple(ExchangeTree(subject=int(scan)) for scan in scans[tree.subject])
+    return ExchangeTree((ExchangeTree(leaves),), label=tree.label)

@@ -31,7 +31,7 @@ def _levels(values: np.ndarray, person: np.ndarray) -> np.ndarray | None:
 
 
 def in_order(levels: np.ndarray) -> list[str]:
-    """Numbers by their value, and the rare levels last."""
+    """The distinct levels, sorted: numbers by their value, then words, and the rare levels last."""
 
     def place(level: str) -> tuple[bool, float, str]:
         return level == RARE, float(level) if _NUMBER.fullmatch(level) else np.inf, level.casefold()
@@ -40,7 +40,7 @@ def in_order(levels: np.ndarray) -> list[str]:
 
 
 def _as_spelled(chosen: Selection, kept: np.ndarray, name: str, values: np.ndarray) -> np.ndarray:
-    """The model's levels have lost their letter case."""
+    """Give a column's levels back the letter case that they have in the table."""
     if values.dtype != object or name not in chosen.asked.table.header:
         return values
     spellings = dict(zip(values, chosen.spelled(name)[kept], strict=True))
@@ -60,6 +60,7 @@ def _site(chosen: Selection, kept: np.ndarray, modelled: Mapping[str, np.ndarray
 
 
 def _quality(chosen: Selection, kept: np.ndarray) -> dict[str, np.ndarray]:
+    """The measures of quality (scan,) that are known for any of the scans analysed."""
     measures = {name: chosen.measures.get(name, np.full(len(kept), np.nan)) for name in FREE}
     motion, moved = find_motion(chosen.asked, list(chosen.rows.values()), measures.pop("mean_fd"))
     return {name: values[kept] for name, values in ({motion: moved} | measures).items() if np.isfinite(values).any()}
@@ -68,26 +69,42 @@ def _quality(chosen: Selection, kept: np.ndarray) -> dict[str, np.ndarray]:
 def groups_of(
     chosen: Selection, kept: np.ndarray, data: Mapping[str, np.ndarray], person: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """For each phenotype that is one column of a few levels, each scan's; or "" if rare, or not in the contrast."""
+    """Each scan's level (scan,), for every phenotype that is one column of levels.
+
+    A level that is rare, or not in the phenotype's contrast, is "". The arguments are as for `describe_sample`.
+    """
     groups = {}
     for name, (term, *others) in chosen.asked.families.items():
-        factor, values = term.factors[0], data[term.factors[0]]
-        levels = None if others or term.factors[1:] else _levels(_as_spelled(chosen, kept, factor, values), person)
+        if others or len(term.factors) > 1:
+            continue
+        (factor,) = term.factors
+        values = data[factor]
+        levels = _levels(_as_spelled(chosen, kept, factor, values), person)
         if levels is not None:
             shown = np.isin(values, term.levels_in(values)) if term.levels else True
             groups[name] = np.where(shown & (levels != RARE), levels, "")
     return groups
 
 
+def _mean_and_sd(values: np.ndarray) -> list[float]:
+    """Both to four digits, or nothing if there are under two values."""
+    if len(values) < 2:
+        return []
+    return [float(f"{values.mean():.4g}"), float(f"{values.std(ddof=1):.4g}")]
+
+
 def describe_sample(
     chosen: Selection, kept: np.ndarray, data: Mapping[str, np.ndarray], person: np.ndarray
 ) -> dict[str, Any]:
-    """JSON values. `kept` marks the scans analysed among the chosen; `data` and `person` have an entry for each.
+    """The table of participants, as JSON values for the provenance.
+
+    `kept` marks the scans analysed among the chosen. `data` and `person` have an entry for each of those analysed.
 
     Every list has an item for each of `groups`, and then one for everybody. Counts are of subjects. A mean, with
     its standard deviation, is of scans.
     """
-    quality, tests = _quality(chosen, kept), chosen.asked.tests
+    quality = _quality(chosen, kept)
+    tests = chosen.asked.tests
     shown = [*tests[:_MOST_VARIABLES], *[name for name in data if name not in tests][:_MOST_VARIABLES]]
     shown = [name for name in shown if name in tests or name not in quality]
     variables = {name: _as_spelled(chosen, kept, name, data[name]) for name in shown} | _site(chosen, kept, data)
@@ -99,18 +116,18 @@ def describe_sample(
     def subjects(scans: np.ndarray) -> int:
         return len(np.unique(person[scans]))
 
-    def told(cells: list[Any], behind: list[np.ndarray]) -> list[Any]:
-        """None where a cell has too few subjects behind it, and then for everybody's, which would give it away."""
-        few = [subjects(scans) < FEWEST for scans in behind]
-        return [None if hidden else cell for cell, hidden in zip(cells, [*few[:-1], any(few)], strict=True)]
+    def masked(cells: list[Any], behind: list[np.ndarray]) -> list[Any]:
+        """Hide each cell that has too few subjects behind it, and then everybody's, which would give it away."""
+        too_few = [subjects(scans) < FEWEST for scans in behind]
+        too_few[-1] = any(too_few)
+        return [None if hidden else cell for cell, hidden in zip(cells, too_few, strict=True)]
 
-    def counts(members: np.ndarray) -> list[int | None]:
-        return told([subjects(scans & members) for scans in columns], columns)
+    def counts(has_level: np.ndarray) -> list[int | None]:
+        return masked([subjects(scans & has_level) for scans in columns], columns)
 
     def means(values: np.ndarray) -> list[list[float] | None]:
         known = [scans & np.isfinite(values) for scans in columns]
-        pairs = [(values[scans].mean(), values[scans].std(ddof=1)) if scans.sum() > 1 else () for scans in known]
-        return told([[float(f"{each:.4g}") for each in pair] for pair in pairs], known)
+        return masked([_mean_and_sd(values[scans]) for scans in known], known)
 
     return {
         "by": by,

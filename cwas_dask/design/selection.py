@@ -50,8 +50,9 @@ class Selection:
         return self.candidates.visits.column if self.candidates.visits else None
 
     def columns(self, names: Sequence[str]) -> dict[str, Column]:
-        """One error names the problems of them all, and of the grouping columns."""
-        asked, rows = self.asked, list(self.rows.values())
+        """Read these columns or measures. One error names the problems of them all, and of the grouping columns."""
+        asked = self.asked
+        rows = list(self.rows.values())
         kinds = [(name, name in asked.categorical) for name in names if name in asked.table.header]
         kinds += [(name, True) for name in asked.grouping.values()]
         read = read_columns(asked.table, kinds, rows, asked.codes)
@@ -65,8 +66,10 @@ class Selection:
 
         Families are ids and not levels, so family 1e5 is not family 100000.
         """
-        table, rows = self.asked.table, list(self.rows.values())
-        column, cells = read_columns(table, [(name, True)], rows, self.asked.codes)[name, True], table.cells(name)
+        table = self.asked.table
+        rows = list(self.rows.values())
+        column = read_columns(table, [(name, True)], rows, self.asked.codes)[name, True]
+        cells = table.cells(name)
         labels = ["" if position in column.missing else fold(cells[row]) for position, row in enumerate(rows)]
         if name != self.asked.grouping.get("family"):
             by_length = sorted(zip(column.values, labels, strict=True), key=lambda pair: (len(pair[1]), pair[1]))
@@ -80,23 +83,31 @@ class Selection:
         return np.array([label and spellings[label] for label in self.labels(name).values], object)
 
     def dropped(self, columns: Mapping[str, Column]) -> dict[str, str]:
-        """Those that lack a value, and why."""
-        units, reasons = list(self.rows), {}
+        """The units that lack a value, each with the first column that it lacks as the reason."""
+        units = list(self.rows)
+        reasons = {}
         for name, column in reversed(list(columns.items())):
             for position, cell in column.missing.items():
-                reasons[units[position]] = f"{name} is missing" + (
-                    f", coded {cell}" if re.search("[0-9]", cell) else ""
-                )
+                reason = f"{name} is missing"
+                if re.search("[0-9]", cell):
+                    reason += f", coded {cell}"
+                reasons[units[position]] = reason
         return reasons
 
 
 def select(
     asked: Question, units: Sequence[str], scans: Mapping[str, np.ndarray], more: Sequence[str] = ()
 ) -> Selection:
-    """`scans` is as for `align`, and `more` names columns that will be wanted besides the design's."""
-    apart, table, place = getattr(scans, "apart", False), asked.table, {unit: at for at, unit in enumerate(units)}
+    """Find the row of each of the cohort's `units`, and keep those that lie in the design's subset.
+
+    `scans` is `align`'s `from_scans`, and `more` names columns that will be wanted besides the design's.
+    """
+    apart = getattr(scans, "apart", False)
+    table = asked.table
+    place = {unit: position for position, unit in enumerate(units)}
     candidates = candidate_rows(table, asked.id_column, units, apart, asked.session_column, asked.tests)
-    id_column, visits = candidates.id_column, candidates.visits
+    id_column = candidates.id_column
+    visits = candidates.visits
     pairs = [(unit, row) for unit in units for row in candidates.rows.get(unit, ())]
     absent = {unit: "not in the table" for unit in units if unit not in candidates.rows}
     if asked.session_column and table.parts == 1 and not (visits and visits.column):
@@ -106,7 +117,8 @@ def select(
     named = [*asked.tests, *asked.formula.columns.values()]
     needed = [*named, *asked.grouping.values(), *more, *(asked.subset.columns if asked.subset else ())]
     carried = _carried(asked, candidates, needed)
-    table, fixed = carried.table, carried.fixed | {id_column}
+    table = carried.table
+    fixed = carried.fixed | {id_column}
     asked = replace(asked, table=table)
 
     def measures(names: Sequence[str], of: Sequence[str]) -> dict[str, np.ndarray]:
@@ -115,10 +127,10 @@ def select(
 
     if asked.subset:
         names = asked.subset.columns
-        own = by_unit(
-            table, [id_column, *(name for name in names if apart or name in table.header)], pairs, visits, fixed
-        )
-        truth = asked.subset.holds(_subset_columns(asked, own, measures(names, [unit for unit, _ in pairs])))
+        from_table = [name for name in names if apart or name in table.header]
+        unit_table = by_unit(table, [id_column, *from_table], pairs, visits, fixed)
+        unit_measures = measures(names, [unit for unit, _ in pairs])
+        truth = asked.subset.holds(_subset_columns(asked, unit_table, unit_measures))  # ½ where it is undecided
         for (unit, _), holds in zip(pairs, truth, strict=True):
             absent.setdefault(unit, UNDECIDED if holds else LEFT_OUT)
         pairs = [pair for pair, holds in zip(pairs, truth, strict=True) if holds == 1]
@@ -143,7 +155,8 @@ def select(
         if sessions and (numbers := visit_numbers(list(dict.fromkeys([*units, *excluded])), table.name)):
             table = _with_visit_numbers(table, sessions, [numbers[unit] for unit in given])
             notes.append("sessions are named by dates or exam numbers, so each subject's were numbered in order")
-        asked, rows = replace(asked, table=table), {unit: at for at, unit in enumerate(given)}
+        asked = replace(asked, table=table)
+        rows = {unit: row for row, unit in enumerate(given)}
     joined_by = {"ids_joined_by": candidates.rule}
     if notes:
         sentence = "; ".join(note.rstrip(".") for note in notes)
@@ -162,10 +175,13 @@ def _carried(asked: Question, candidates: Candidates, names: Sequence[str]) -> C
 
 
 def _without_repeats(table: Table, names: Sequence[str], pairs: Sequence[tuple[str, int]]) -> list[tuple[str, int]]:
-    """Joining repeats a subject's row for each of their rows in another table, whose columns may not be in use."""
-    own = by_unit(table, [table.header[0], *(name for name in names if name in table.header)], pairs)
+    """Keep one of a unit's rows where they agree in the columns `names`. `pairs` are (unit, row).
+
+    Joining repeats a subject's row for each of their rows in another table, whose columns may not be in use.
+    """
+    unit_table = by_unit(table, [table.header[0], *(name for name in names if name in table.header)], pairs)
     distinct: dict[tuple[str, ...], tuple[str, int]] = {}
-    for pair, cells in zip(pairs, own.rows, strict=True):
+    for pair, cells in zip(pairs, unit_table.rows, strict=True):
         distinct.setdefault((pair[0], *cells), pair)
     return list(distinct.values())
 
@@ -183,19 +199,20 @@ def _with_visit_numbers(table: Table, columns: Sequence[str], numbers: Sequence[
     return replace(table, rows=rows)
 
 
-def _subset_columns(asked: Question, own: Table, measures: Mapping[str, np.ndarray]) -> dict[str, Column]:
+def _subset_columns(asked: Question, table: Table, measures: Mapping[str, np.ndarray]) -> dict[str, Column]:
+    """The columns that --where compares, from a `table` with a row for each unit, or else from the `measures`."""
     assert asked.subset
-    read = read_columns(
-        own, [(name, False) for name in asked.subset.columns if name in own.header], range(len(own.rows)), asked.codes
-    )
+    wanted = [(name, False) for name in asked.subset.columns if name in table.header]
+    read = read_columns(table, wanted, range(len(table.rows)), asked.codes)
     return {name: read.get((name, False)) or _measure(asked, name, measures) for name in asked.subset.columns}
 
 
-def _measure(asked: Question, name: str, own: Mapping[str, np.ndarray]) -> Column:
-    if name not in own or np.isnan(own[name]).all():
+def _measure(asked: Question, name: str, measures: Mapping[str, np.ndarray]) -> Column:
+    """One of the cohort's measures as a column, for a name that the table does not have."""
+    if name not in measures or np.isnan(measures[name]).all():
         mend = _ONLY_WITH.get(name, "Add it to the table; `cwas qc` writes it to qc.tsv.")
         if name not in (*FROM_SCANS, SESSION):
             columns = " or ".join(instance_columns(asked.table)[name].values())
             mend = f"Name one of {columns}, or ingest with --sessions apart to give each scan its own."
         raise InputError(f"{asked.table.name}: there is no column {name!r}, and the cohort has none either. {mend}")
-    return Column(own[name], dict.fromkeys(np.flatnonzero(np.isnan(own[name])).tolist(), ""))
+    return Column(measures[name], dict.fromkeys(np.flatnonzero(np.isnan(measures[name])).tolist(), ""))

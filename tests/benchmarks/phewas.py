@@ -29,7 +29,8 @@ def phenotypes(table, mixed):
 
 
 def wide_table(file):
-    rng, header = np.random.default_rng(0), ["participant_id", *(f"x{at}" for at in range(COLUMNS - 1))]
+    rng = np.random.default_rng(0)
+    header = ["participant_id", *(f"x{column}" for column in range(COLUMNS - 1))]
     bodies = [",".join(map(str, rng.integers(0, 50, COLUMNS - 1))) for _ in range(101)]
     with open(file, "w") as out:
         out.write(",".join(header) + "\n")

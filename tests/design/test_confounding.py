@@ -43,7 +43,7 @@ def test_the_association_is_an_f_test_of_ranks(tested):
 def test_a_measure_that_goes_with_the_phenotype_is_named_with_its_mend(name, sign):
     scans = {name: 10 + sign * PATIENT + JITTER}
     (message,) = said(scans=scans, covariates="age")
-    assert f"'group: patient vs control' (r = {'-' * (sign < 0)}0." in message
+    assert f"'group: patient vs control' (r = {'-' if sign < 0 else ''}0." in message
     assert f"Add {name} to the covariates, and use --inference robust" in message
     assert said(scans=scans, covariates=f"age + log({name})") == said(scans=scans, test="age") == []
     assert said(scans=scans, test=name) == []
@@ -100,12 +100,12 @@ def test_methods_warn_of_short_scans_and_of_exclusions(method, tmp_path):
     table = support.phenotypes(48)
     patient = (table.group == "patient").to_numpy()
     support.region_cohort(
-        tmp_path, [each[: 30 if ill else 40] for each, ill in zip(support.noise(48, 6, 40), patient, strict=True)]
+        tmp_path, [scan[: 30 if ill else 40] for scan, ill in zip(support.noise(48, 6, 40), patient, strict=True)]
     )
     with pytest.warns(cw.CwasWarning, match="excluded 12"):
         cohort = cw.ingest(tmp_path / "regions", tmp_path / "cohort.zarr", exclude=table.participant_id[patient][:12])
     with pytest.warns(cw.CwasWarning) as caught:
         result = getattr(cw, method)(cohort, cw.Design(table, test="group"))
     for words in ("frames goes with 'group", "being dropped goes with 'group"):
-        assert any(words in str(each.message) for each in caught)
-        assert any(words in each for each in json.loads(result.attrs["provenance"])["warnings"])
+        assert any(words in str(warning.message) for warning in caught)
+        assert any(words in message for message in json.loads(result.attrs["provenance"])["warnings"])

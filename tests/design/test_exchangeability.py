@@ -35,7 +35,7 @@ def test_scores_sum_partial_r_squared(study, options, terms):
         inference="permutation",
     )
     data = [table.assign(u=vector) for vector in cw.components(study.cohort, components=3)[5].values.T]
-    r2 = [1 - smf.ols(f"u ~ age + {terms}", each).fit().ssr / smf.ols("u ~ age", each).fit().ssr for each in data]
+    r2 = [1 - smf.ols(f"u ~ age + {terms}", frame).fit().ssr / smf.ols("u ~ age", frame).fit().ssr for frame in data]
     assert_allclose(result.score[5], np.cumsum(r2), atol=1e-5)
 
 

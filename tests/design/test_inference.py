@@ -86,8 +86,8 @@ def test_a_part_of_the_validation_study(table, label, monkeypatch):
     repeats = [unequal_noise.repeat(table, label, seed) for seed in range(40)]
     for rule in ("robust", "auto"):
         for method in ("sKPCR", "MDMR", "aSPU", "links"):
-            assert_rate([each[rule][method][0] for each in repeats], 0.05, independent=80)
-        assert_rate([each[rule]["NBS"][1] for each in repeats], 0.05)
+            assert_rate([repeat[rule][method][0] for repeat in repeats], 0.05, independent=80)
+        assert_rate([repeat[rule]["NBS"][1] for repeat in repeats], 0.05)
 
 
 @pytest.mark.slow
@@ -177,7 +177,7 @@ def test_a_very_small_group_or_study_is_warned_of(noisy, regions):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [cw.taspu, cw.tanbs])
 def test_networks_that_noise_biases_have_no_say(regions, method, tmp_path):
-    series = [each[:25] if at < 10 else each for at, each in enumerate(support.noise(30, 8, 60))]
+    series = [scan[:25] if subject < 10 else scan for subject, scan in enumerate(support.noise(30, 8, 60))]
     design = cw.Design(regions.table.assign(y=[1] * 10 + [0] * 20), test="y")
     with pytest.warns(cw.CwasWarning, match="only the plain correlations"):
         result = method(support.region_cohort(tmp_path, series), design, densities="0.3,1", permutations=39).compute()
@@ -210,7 +210,7 @@ def test_distances_follow_the_rule(noisy):
 
 def test_paired_cohorts_follow_the_rule(regions, tmp_path):
     before = support.region_cohort(
-        tmp_path, [each[: 15 if at < 8 else 60] for at, each in enumerate(regions.series[::-1])]
+        tmp_path, [scan[: 15 if subject < 8 else 60] for subject, scan in enumerate(regions.series[::-1])]
     )
     design = cw.Design(regions.table.assign(y=[1] * 8 + [0] * 22), test="y")
     assert cw.glm(regions.cohort, design, baseline=before).attrs["inference"] == "robust"

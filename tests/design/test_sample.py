@@ -59,7 +59,7 @@ def test_levels_keep_their_spelling_and_numbers_their_order():
 def test_a_site_column_that_nobody_asked_for_cannot_stop_a_run():
     table = support.phenotypes(20).assign(site=[-999] * 3 + [1] * 7 + [2] * 6 + [None] * 4)
     found = sample(table, test="group")
-    assert all(sum(own[-1] for own in levels.values()) == 20 for levels in found["counts"].values())
+    assert all(sum(counts[-1] for counts in levels.values()) == 20 for levels in found["counts"].values())
 
 
 def test_with_visits_subjects_are_counted_once(tmp_path):
@@ -70,4 +70,4 @@ def test_with_visits_subjects_are_counted_once(tmp_path):
     found = json.loads(cw.mdmr(cohort, cw.Design(table, test="group"), permutations=9).attrs["provenance"])["sample"]
     assert found["subjects"] == [6, 6, 12]
     assert found["scans"] == [*table.groupby("group").size(), len(table)]
-    assert {site: own[-1] for site, own in found["counts"]["site"].items()} == {"A": 4, "B": 8}
+    assert {site: counts[-1] for site, counts in found["counts"]["site"].items()} == {"A": 4, "B": 8}

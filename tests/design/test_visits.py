@@ -161,11 +161,11 @@ def test_on_worker_processes(three, tmp_path):
         cw.correct(cw.skpcr(three.voxels, cw.Design(three.table, test=test), cache=False, permutations=99))
         for test in ("group", "group:years")
     ]
-    expected = [each.compute() for each in lazy]
+    expected = [result.compute() for result in lazy]
     with local_client(Resources(1, 1, 2 * 10**9)):
-        saved = cw.save_all({tmp_path / str(at): each for at, each in enumerate(lazy)})
-    for found, own in zip(saved, expected, strict=True):
-        xr.testing.assert_allclose(found, own)
+        saved = cw.save_all({tmp_path / str(index): result for index, result in enumerate(lazy)})
+    for found, computed in zip(saved, expected, strict=True):
+        xr.testing.assert_allclose(found, computed)
     assert "scans, within subjects" in str(cw.summary(saved[1]))
     assert "Draws flipped whole subjects" in (tmp_path / "1/report.html").read_text("utf-8")
 

@@ -41,11 +41,10 @@ def simulated(rng, subjects=SUBJECTS, nodes=NODES):
 def abide(rng):
     """The same, from the NYU site."""
     series, table = noisy_cohorts.abide_cc200()
-    chosen, short = (
-        rng.choice(np.flatnonzero(table.site == "NYU"), SUBJECTS, False),
-        np.arange(SUBJECTS) < SUBJECTS // 4,
-    )
-    series = [series[at][: int(len(series[at]) * (1 - 0.35 * cut))] for at, cut in zip(chosen, short, strict=True)]
+    chosen = rng.choice(np.flatnonzero(table.site == "NYU"), SUBJECTS, False)
+    short = np.arange(SUBJECTS) < SUBJECTS // 4
+    scans = [series[subject] for subject in chosen]
+    series = [scan[: int(len(scan) * (1 - 0.35 * cut))] for scan, cut in zip(scans, short, strict=True)]
     return series, pd.DataFrame({"participant_id": support.ids(SUBJECTS), "age": table.age.values[chosen]}), short
 
 
@@ -80,10 +79,10 @@ def main():
                     rng = np.random.default_rng([seed, list(KINDS).index(kind)])
                     rules = {"inference": options.inference, "max_permutations": 19_999}
                     found.append(null_result(rng, cohort, people, short, kind, options.phenotypes, **rules))
-        results["all kinds"] = [each for found in results.values() for each in found]
+        results["all kinds"] = [result for found in results.values() for result in found]
         for kind, found in results.items():
-            p = np.concatenate([each.p.values.ravel() for each in found])
-            robust = np.mean(np.concatenate([each.inference.values for each in found]) == "robust")
+            p = np.concatenate([result.p.values.ravel() for result in found])
+            robust = np.mean(np.concatenate([result.inference.values for result in found]) == "robust")
             rates = " | ".join(f"{np.mean(p <= level) / level:.2f}" for level in LEVELS)
             counts = f"{np.sum(p <= LEVELS[-1])} of {p.size * LEVELS[-1]:.0f}"
             print(f"| {name} | {kind} | {robust:.0%} | {rates} | {counts} |", flush=True)

@@ -33,6 +33,8 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class _Reading:
+    """A column, and all that was doubtful in reading it."""
+
     name: str
     column: Column
     numbers: np.ndarray  # before any was taken as missing
@@ -42,6 +44,7 @@ class _Reading:
 
 
 def read_column(table: Table, name: str, rows: Sequence[int], *, categorical: bool, codes: Codes) -> Column:
+    """Read some rows of one column."""
     return read_columns(table, [(name, categorical)], rows, codes)[name, categorical]
 
 
@@ -49,8 +52,12 @@ def read_columns(
     table: Table, wanted: Sequence[tuple[str, bool]], rows: Sequence[int], codes: Codes
 ) -> dict[tuple[str, bool], Column]:
     """Read some rows of these columns, each with whether it must be categorical. One error has all their problems."""
-    readings = {each: _read(table, *each, rows, codes) for each in dict.fromkeys(wanted)}
-    for name, kept in ((reading.name, reading.kept) for reading in readings.values() if reading.kept):
+    readings = {request: _read(table, *request, rows, codes) for request in dict.fromkeys(wanted)}
+    for reading in readings.values():
+        name = reading.name
+        kept = reading.kept
+        if not kept:
+            continue
         warn(
             f"{table.name}: column {name!r} is used with {listing(kept)} as real, though some studies write that for a "
             f"missing value. Pass {flag('missing', kept, name)} or {flag('real', kept, name)} to say which it is.",
@@ -59,7 +66,7 @@ def read_columns(
     warn_of_spellings(table.name, {reading.name: reading.column.spelling for reading in readings.values()})
     problems = [problem for reading in readings.values() for problem in reading.problems]
     raise_all(problems + _undeclared(table, list(readings.values())))
-    return {each: reading.column for each, reading in readings.items()}
+    return {request: reading.column for request, reading in readings.items()}
 
 
 def _unquoted(table: Table, name: str) -> str:
@@ -84,6 +91,7 @@ def read_quietly(table: Table, name: str, rows: Sequence[int], categorical: bool
 
 
 def warn_of_idle_codes(table: Table, names: Sequence[str], rows: Sequence[int], codes: Codes) -> None:
+    """Warn of the codes given as --missing that occur nowhere in these columns and rows."""
     idle = {code for code in codes.missing if fold(code[1]) not in _MISSING}
     for name in names if idle else ():
         cells = _folded(table, name, rows)
@@ -95,17 +103,21 @@ def warn_of_idle_codes(table: Table, names: Sequence[str], rows: Sequence[int], 
 
 
 def _folded(table: Table, name: str, rows: Sequence[int]) -> list[str]:
+    """A column's cells in these rows, in the form in which they are compared."""
     every = table.cells(name)
     return [fold(every[row]).replace("−", "-") for row in rows]
 
 
 def _among(cells: Sequence[str], numbers: np.ndarray, codes: set[str], table: Table) -> np.ndarray:
+    """Which cells are one of the `codes`, either as text or as a number."""
     spelled = np.array([cell in codes for cell in cells], bool)
     return spelled | np.isin(numbers, _numbers(sorted(codes), table.decimal_comma))
 
 
 def _read(table: Table, name: str, categorical: bool, rows: Sequence[int], codes: Codes) -> _Reading:
-    every, cells = table.cells(name), _folded(table, name, rows)
+    """Decide whether a column holds numbers or levels, and which cells are missing. Each mask is (row,)."""
+    every = table.cells(name)
+    cells = _folded(table, name, rows)
     raw = [every[row] for row in rows]
     numbers = _numbers(cells, table.decimal_comma)
     vouched = _among(cells, numbers, for_column(codes.real, name), table)
@@ -114,9 +126,8 @@ def _read(table: Table, name: str, categorical: bool, rows: Sequence[int], codes
     weak = np.array([cell in _MISSING_AMONG_NUMBERS for cell in cells], bool)
     words = np.isnan(numbers) & ~blank & ~weak
     real = ~np.isnan(numbers) & ~blank
-    sure = (
-        np.isin(numbers, [each for each in set(numbers[numbers < -998]) if SURE.fullmatch(f"{each:.15g}")]) & ~vouched
-    )
+    sure_codes = [number for number in set(numbers[numbers < -998]) if SURE.fullmatch(f"{number:.15g}")]
+    sure = np.isin(numbers, sure_codes) & ~vouched  # such as -9999, which means missing without being declared
     worded = bool(words.sum() > (real & ~sure).sum())
     categorical = categorical or worded or name in table.categorical
 
@@ -127,10 +138,13 @@ def _read(table: Table, name: str, categorical: bool, rows: Sequence[int], codes
     )
     coded = real & ~vouched & (np.isin(numbers, list(likely)) | (sure & categorical))
     if codes.all_real:
-        possible, coded = possible | set(numbers[coded]), np.zeros_like(coded)
+        possible = possible | set(numbers[coded])
+        coded = np.zeros_like(coded)
     kept = [f"{number:.15g}" for number in sorted(possible.intersection(numbers[real & ~vouched]))]
     blank |= coded & sure
-    suspect = {float(numbers[at]): table.lines[rows[at]] for at in np.flatnonzero(coded & ~sure)[::-1]}
+    suspect = {
+        float(numbers[position]): table.lines[rows[position]] for position in np.flatnonzero(coded & ~sure)[::-1]
+    }
     if categorical:
         blank |= np.array([cell == "-" for cell in cells], bool) & ("+" not in cells)
         levels = [
@@ -140,26 +154,28 @@ def _read(table: Table, name: str, categorical: bool, rows: Sequence[int], codes
         spelling = read_spelling({levels[position] for position in np.flatnonzero(~blank & ~coded)})
         renamed = spelling.renamed
         values = np.array([renamed.get(level, level) for level in levels], object)
-        column = Column(values, {int(at): raw[at] for at in np.flatnonzero(blank)}, spelling)
+        column = Column(values, {int(position): raw[position] for position in np.flatnonzero(blank)}, spelling)
         mixed = [_words_and_numbers(table, name, values[~blank])] if spelling.words_and_numbers else []
         return _Reading(name, column, numbers, mixed, suspect, kept)
 
-    def problem(at: int, cause: str) -> str:
-        return f"{table.name}, line {table.lines[rows[at]]}: column {name!r} holds {raw[at]!r}, {cause}"
+    def problem(position: int, cause: str) -> str:
+        return f"{table.name}, line {table.lines[rows[position]]}: column {name!r} holds {raw[position]!r}, {cause}"
 
-    problems = [
-        problem(
-            at,
-            f"which is not a number like the others. Mend the cell, pass {flag('missing', [raw[at]])} if it means "
-            f"missing, or write C({name}) if the column is categorical.",
+    first_of_each_word = {cells[position]: int(position) for position in np.flatnonzero(words)[::-1]}
+    problems = []
+    for position in sorted(first_of_each_word.values()):
+        cause = (
+            f"which is not a number like the others. Mend the cell, pass {flag('missing', [raw[position]])} if it "
+            f"means missing, or write C({name}) if the column is categorical."
         )
-        for at in sorted({cells[at]: int(at) for at in np.flatnonzero(words)[::-1]}.values())
-    ]
+        problems.append(problem(position, cause))
     doubtful = _doubtful_separator(cells, real, table.decimal_comma)
     if doubtful is not None:
         problems.append(problem(doubtful, "where the separator may mark thousands or decimals. Write 1234 or 1.2340."))
     real &= ~blank
-    column = Column(np.where(real, numbers, np.nan), {int(at): raw[at] for at in np.flatnonzero(~real)})
+    column = Column(
+        np.where(real, numbers, np.nan), {int(position): raw[position] for position in np.flatnonzero(~real)}
+    )
     return _Reading(name, column, numbers, problems, suspect, kept)
 
 
@@ -183,7 +199,9 @@ def _undeclared(table: Table, readings: Sequence[_Reading]) -> list[str]:
         for name, codes in found.items()
     )
     # A code given for every column would also take the -1 of a contrast.
-    real_elsewhere = any(code in each.numbers and code not in each.suspect for each in readings for code in every)
+    real_elsewhere = any(
+        code in reading.numbers and code not in reading.suspect for reading in readings for code in every
+    )
     scopes = found.items() if real_elsewhere else [(None, every)]
     missing, real = (
         " ".join(flag(option, (f"{code:.15g}" for code in codes), name) for name, codes in scopes)
@@ -196,6 +214,7 @@ def _undeclared(table: Table, readings: Sequence[_Reading]) -> list[str]:
 
 
 def _has_decimal_comma(cells: Sequence[str], table_has: bool) -> bool:
+    """Whether a comma marks decimals in these cells. `table_has` is what the rest of the table suggests."""
     cells = [cell for cell in cells if "," in cell]
     if any(re.fullmatch(r"[+-]?[0-9]{1,3}((,[0-9]{3})+\.[0-9]*|(,[0-9]{3}){2,})", cell) for cell in cells):
         return False
@@ -221,6 +240,6 @@ def _numbers(cells: Sequence[str], table_has_decimal_comma: bool) -> np.ndarray:
 def _doubtful_separator(cells: Sequence[str], real: np.ndarray, table_has_decimal_comma: bool) -> int | None:
     """The first cell like 1,234 or 1.234 that the rest of its column does not settle."""
     mark = "." if _has_decimal_comma(cells, table_has_decimal_comma) else ","
-    marked = [int(at) for at in np.flatnonzero(real) if mark in cells[int(at)]]
-    doubtful = all(re.fullmatch(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}", cells[at]) for at in marked)
+    marked = [int(position) for position in np.flatnonzero(real) if mark in cells[int(position)]]
+    doubtful = all(re.fullmatch(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}", cells[position]) for position in marked)
     return marked[0] if marked and doubtful else None

@@ -28,6 +28,8 @@ _QUOTED = re.compile(r"`([^`]+)`|Q\([\"'](.+?)[\"']\)|\"([^\"]+)\"|'([^']+)'")
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula of covariates, in which the placeholders v0, v1... stand for columns."""
+
     text: str  # with placeholders
     columns: dict[str, str]  # placeholder to column
     categorical: frozenset[str]  # columns written as C(column)
@@ -71,7 +73,10 @@ class Formula:
         return [(self._restore(str(term)), values[:, span]) for term, span in slices if str(term) != "1"]
 
     def _refuse_arithmetic_on_levels(self, placeholder: str, levels: int) -> None:
-        """These functions would number the levels by the alphabet. That is harmless if each keeps its own mean."""
+        """Refuse a polynomial, spline or scaling of a categorical column, which would number its levels alphabetically.
+
+        That is harmless only where every level still gets its own mean.
+        """
         for call in re.finditer(rf"(center|scale|poly|bs|cr)\( {placeholder}\b([^()]*)", self.text):
             is_saturated = call[1] == "poly" and re.findall("[0-9]+", call[2]) == [str(levels - 1)]
             if levels > 2 and not is_saturated:
@@ -82,7 +87,7 @@ class Formula:
                 )
 
     def check_size(self, levels: Mapping[str, int]) -> None:
-        """Refuse what would take formulaic for ever. `levels` counts those of the categorical columns."""
+        """Refuse a formula that expands to too many columns. `levels` has each categorical column's number of them."""
         try:
             tree = ast.parse(self.text.replace(":", "@"), mode="eval").body
         except (SyntaxError, RecursionError, MemoryError):
@@ -91,7 +96,8 @@ class Formula:
         constants: dict[ast.AST, float] = {}
         for node in reversed(list(ast.walk(tree))):  # each after its parts
             parts = [part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr | ast.keyword)]
-            parts = parts[isinstance(node, ast.Call) :]  # not the function's name
+            if isinstance(node, ast.Call):
+                parts = parts[1:]  # the first is the function's name
             if isinstance(node, ast.Constant) or (parts and all(part in constants for part in parts)):
                 constants[node] = _value(node, [constants[part] for part in parts])
                 if not abs(constants[node]) < 1e100:
@@ -113,11 +119,12 @@ class Formula:
             raise _refused(self._restore(self.text), f"expand to more than {MOST_MODEL_COLUMNS:,} columns")
 
     def _restore(self, text: str) -> str:
+        """Put the columns' names back in place of the placeholders."""
         return re.sub(r"\bv[0-9]+\b", lambda match: self.columns.get(match[0], match[0]), text)
 
 
 def _value(node: ast.AST, parts: list[float]) -> float:
-    """Arithmetic on constants, in floats: a power of whole numbers can take for ever."""
+    """The value of a node whose `parts` are constants. It uses floats, since a power of integers can take for ever."""
     if isinstance(node, ast.Constant):
         return float(min(node.value, 10**101))  # type: ignore[type-var,arg-type]
     operation = _ARITHMETIC.get(type(getattr(node, "op", None)))
@@ -137,7 +144,8 @@ def parse_formula(text: str, names: Sequence[str], resolve: Callable[[str], str]
     calls: list[bool] = []  # for each open bracket, whether a function opened it
     rest = text.strip().removeprefix("~").strip()
     while rest:
-        token, quoted = _TOKEN.match(rest), _QUOTED.match(rest)
+        token = _TOKEN.match(rest)
+        quoted = _QUOTED.match(rest)
         typed = leading_name(rest, names)
         if token and typed and len(typed) <= token.end() and (any(calls) or not token["number"]):
             typed = ""  # a function or a constant, not the column that shares its name
@@ -163,7 +171,10 @@ def parse_formula(text: str, names: Sequence[str], resolve: Callable[[str], str]
 
 
 def leading_name(rest: str, names: Sequence[str], goes_on: str = r"[\w.]| +\w") -> str:
-    """The longest column name, spaces and brackets included, that `rest` starts with, unless it `goes_on`."""
+    """The longest of `names` that `rest` starts with, as it is typed there. A name may have spaces and brackets.
+
+    A name does not count if what follows it matches the pattern `goes_on`, and so continues the word.
+    """
     folded = rest.lower()
     fits = [
         len(name)
@@ -174,7 +185,7 @@ def leading_name(rest: str, names: Sequence[str], goes_on: str = r"[\w.]| +\w") 
 
 
 def _checked(token: re.Match[str], calls: list[bool], text: str) -> str:
-    """A token that is no column, as formulaic should see it."""
+    """Translate a token that is no column for formulaic, and keep the list of open brackets, `calls`, up to date."""
     symbol = token[0]
     if symbol.endswith("("):
         calls.append(bool(token["call"]))

@@ -14,10 +14,12 @@ _SEARCHED_IF_WIDE = 20  # the first columns of a large table, among which ids ar
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
+    """The rows of a table whose ids match the cohort's. A subject may still have several."""
+
     id_column: str
     rule: str  # a sentence on how the ids were matched
     people: dict[str, list[int]]  # each subject's rows
-    visits: VisitRows | None  # each unit's, if sessions are apart
+    visits: VisitRows | None  # each scan's rows, if sessions are apart
 
     @property
     def rows(self) -> dict[str, list[int]]:
@@ -32,7 +34,7 @@ def candidate_rows(
     session_column: str | None = None,
     tested: Collection[str] = (),
 ) -> Candidates:
-    """The rows that could be each unit's. If sessions are `apart`, a unit is one of a subject's."""
+    """Find the rows that could belong to each of `units`, which are subjects, or sessions if those are `apart`."""
     listed = id_column or table.find(ID_COLUMNS[0])
     names_units = apart and listed is not None and any("_ses-" in cell for cell in table.cells(listed))
     apart = apart and not names_units
@@ -62,7 +64,7 @@ def candidate_rows(
 
 
 def _id_rule(table: Table, column: str, found: Mapping[str, list[int]]) -> str:
-    """The loosest comparison that any id needed."""
+    """A sentence for the provenance, on the loosest comparison that any id needed."""
     cells = table.cells(column)
     pairs = [(subject, cells[row]) for subject, rows in found.items() for row in rows]
     if all(subject == cell for subject, cell in pairs):
@@ -78,8 +80,9 @@ def _id_rule(table: Table, column: str, found: Mapping[str, list[int]]) -> str:
 def one_row_each(
     table: Table, column: str, pairs: Sequence[tuple[str, int]], apart: bool, session_column: str | None = None
 ) -> dict[str, int]:
-    """From pairs of a unit and a row that could be its own."""
-    found, cells = defaultdict(list), table.cells(column)
+    """Each unit's row, from `pairs` of a unit and a candidate row. A unit with several is an error."""
+    cells = table.cells(column)
+    found = defaultdict(list)
     for unit, row in pairs:
         found[unit].append(row)
     mend = "Keep one row per subject."
@@ -87,19 +90,22 @@ def one_row_each(
         mend = "Keep one row per subject and session, with a session column; --session-column names it."
     elif sessions := session_column or find_session_column(table, len(found) < len(pairs)):
         mend += f" To take one visit's, add a --where on {sessions}; to model them all, ingest with --sessions apart."
-    raise_all(
-        [
-            f"{table.name}: subject {unit!r} has duplicate rows in {column!r}, on lines "
-            f"{listing(f'{table.lines[row]} ({cells[row]})' for row in sorted(rows))}. {mend}"
-            for unit, rows in found.items()
-            if len(rows) > 1
-        ]
-    )
+    problems = []
+    for unit, rows in found.items():
+        if len(rows) > 1:
+            lines = listing(f"{table.lines[row]} ({cells[row]})" for row in sorted(rows))
+            problems.append(
+                f"{table.name}: subject {unit!r} has duplicate rows in {column!r}, on lines {lines}. {mend}"
+            )
+    raise_all(problems)
     return dict(pairs)
 
 
 def _id_column(table: Table, subjects: Sequence[str]) -> str:
-    """The column that is named like ids and matches most subjects; or any that spells them as they are."""
+    """Find the column of ids: participant_id, or else the one that matches most subjects.
+
+    Only columns that are named like ids, or that spell some subject exactly as the cohort does, are considered.
+    """
     standard = table.find(ID_COLUMNS[0])
     if standard:
         return standard

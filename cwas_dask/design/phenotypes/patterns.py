@@ -22,7 +22,7 @@ def _matches(text: str, table: Table) -> list[str]:
 
 
 def _refuse_a_product(text: str, table: Table) -> None:
-    """In a formula, a*b crosses two columns. As a pattern it would match some third column, such as a_b."""
+    """Refuse a*b if both are columns. A formula would cross them, and a pattern would match a third, such as a_b."""
     if "*" not in text:
         return
     columns = {fold(name) for name in table.header if name}.union(_NOT_IN_TABLES)
@@ -36,6 +36,7 @@ def _refuse_a_product(text: str, table: Table) -> None:
 
 
 def _file(given: Pathlike, table: Table) -> Location | None:
+    """The file of names that `given` refers to, or None if it is a column, a term or a pattern."""
     if isinstance(given, os.PathLike):
         return Location.of(given)
     if table.find(given):
@@ -48,7 +49,8 @@ def _file(given: Pathlike, table: Table) -> Location | None:
 def _entries(typed: Sequence[Pathlike], table: Table) -> Iterator[tuple[str, bool]]:
     """Each name, term or pattern, and whether a file listed it."""
     for given in typed:
-        if file := _file(given, table):
+        file = _file(given, table)
+        if file:
             lines = map(tidy, decode(read_input(file), str(file)).split("\n"))
             yield from ((line, True) for line in lines if line and (line[0] != "#" or line in table.header))
         else:
@@ -61,7 +63,8 @@ def expand_tests(typed: Sequence[Pathlike], table: Table, in_use: Collection[str
 
     `in_use` holds the columns that have another part in the design. Whatever was typed in full is passed on as it is.
     """
-    entries, counts = list(_entries(typed, table)), Counter(table.header)
+    entries = list(_entries(typed, table))
+    counts = Counter(table.header)
     tests: list[str] = []
     passed_over: dict[str, str] = {}
     seen = {table.find(text) for text, listed in entries if not listed}
@@ -86,7 +89,9 @@ def expand_tests(typed: Sequence[Pathlike], table: Table, in_use: Collection[str
             )
         if not names:
             passed_over[text] = "not in the table"
-        for name in (name for name in names if name not in seen):
+        for name in names:
+            if name in seen:
+                continue
             seen.add(name)
             if counts[name] > 1:
                 passed_over[name] = "several columns have this name"

@@ -27,31 +27,42 @@ _MOST_TOKENS = 2000
 
 @dataclass(frozen=True, eq=False)
 class Subset:
+    """A parsed condition on subjects."""
+
     text: str
     tree: ast.expr
     columns: list[str]  # the name v3 in the tree is columns[3]
 
     @classmethod
     def parse(cls, text: str, names: Sequence[str], resolve: Callable[[str], str]) -> "Subset":
-        """`resolve` gives the column for a name as typed, or raises."""
+        """Rewrite the condition token by token as Python, with v0, v1... for its columns, and parse that.
+
+        `names` are the columns that it may use. `resolve` gives the column for a name as typed, or raises.
+        """
         pieces: list[str] = []
         columns: list[str] = []
         rest = text.strip()
         while rest and len(pieces) < _MOST_TOKENS:
-            token, typed = _TOKEN.match(rest), leading_name(rest, names, r"[\w.]")
-            is_value = bool(pieces) and (
-                pieces[-1] in ("[", ",") or (pieces[-1][0] in "<>=!" and pieces[-2:][0][0] == "v")
-            )
-            if token and not token["quoted"] and (len(typed) < token.end() + (is_value or not token["number"])):
-                typed = token[0]
-                value = repr(typed[1:-1]) if token["text"] else repr(typed) if token["number"] else None
-                pieces.append(value or _SPELLED.get(typed, typed.lower()))
+            token = _TOKEN.match(rest)
+            typed = leading_name(rest, names, r"[\w.]")
+            # The longer of a token and a column's name wins. If they tie, a number is a name unless a value is due.
+            if token and token["number"] and not _value_is_due(pieces):
+                is_token = len(typed) < token.end()
             else:
-                typed = (
-                    token[0]
-                    if token and token["quoted"]
-                    else typed or re.split(r"[\s<>=!&|()\[\],]", rest)[0] or rest[0]
-                )
+                is_token = token is not None and not token["quoted"] and len(typed) <= token.end()
+            if token and is_token:
+                typed = token[0]
+                if token["text"]:
+                    pieces.append(repr(typed[1:-1]))
+                elif token["number"]:
+                    pieces.append(repr(typed))
+                else:
+                    pieces.append(_SPELLED.get(typed, typed.lower()))
+            else:
+                if token and token["quoted"]:
+                    typed = token[0]
+                elif not typed:  # no column has this name, so take a word for the error to quote
+                    typed = re.split(r"[\s<>=!&|()\[\],]", rest)[0] or rest[0]
                 try:
                     columns.append(resolve(typed.strip("`")))
                 except InputError as error:
@@ -66,24 +77,24 @@ class Subset:
         return subset
 
     def holds(self, columns: Mapping[str, Column]) -> np.ndarray:
-        """1 where it does, 0 where it does not, and ½ where a missing value leaves that open."""
+        """For each row, 1 if the condition holds, 0 if it does not, and ½ if a missing value leaves that open."""
         return np.asarray(self._truth(self.tree, columns))
 
     def _truth(self, node: ast.expr, columns: Mapping[str, Column] | None) -> Any:
-        """Without `columns`, this only checks the tree."""
+        """Evaluate a branch of the tree, as for `holds`. Without `columns`, this only checks its syntax."""
         match node:
             case ast.BoolOp(op=op, values=values):
-                return (np.min if isinstance(op, ast.And) else np.max)(
-                    [self._truth(each, columns) for each in values], 0
-                )
+                truths = [self._truth(operand, columns) for operand in values]
+                return np.min(truths, axis=0) if isinstance(op, ast.And) else np.max(truths, axis=0)
             case ast.UnaryOp(op=ast.Not(), operand=operand):
                 return 1 - self._truth(operand, columns)
             case ast.Compare(left=left, ops=ops, comparators=rights):
-                each = zip([left, *rights], ops, rights, strict=False)
-                return np.min([self._compared(*three, columns) for three in each], 0)
+                chain = zip([left, *rights], ops, rights, strict=False)  # a < b < c is two comparisons
+                return np.min([self._compared(*comparison, columns) for comparison in chain], axis=0)
         raise SyntaxError
 
     def _compared(self, left: ast.expr, op: ast.cmpop, right: ast.expr, columns: Mapping[str, Column] | None) -> Any:
+        """Evaluate one comparison, as for `_truth`."""
         listed = isinstance(right, ast.List | ast.Tuple)
         sides = [left, *(right.elts if isinstance(right, ast.List | ast.Tuple) else [right])]
         names = [self.columns[int(side.id[1:])] for side in sides if isinstance(side, ast.Name)]
@@ -92,28 +103,30 @@ class Subset:
             raise SyntaxError
         if columns is None:
             return 0.0
-        own = columns[names[0]]
-        if any(columns[name].categorical != own.categorical for name in names):
+        column = columns[names[0]]
+        if any(columns[name].categorical != column.categorical for name in names):
             raise _refused(self.text, "compares text with numbers")
-        if own.categorical and type(op) in _COMPARE:
+        if column.categorical and type(op) in _COMPARE:
             raise _refused(self.text, f"orders {names[0]!r}, which holds text; use ==, != or in")
         first, *others = (
-            self._value(side.value, names[0], own)
+            self._value(side.value, names[0], column)
             if isinstance(side, ast.Constant)
             else columns[self.columns[int(side.id[1:])]].values  # type: ignore[attr-defined]
             for side in sides
         )
-        if own.categorical and len(names) > 1:  # one column may say m where the other says male
-            others = [other if isinstance(other, str) else _respelled(other, own) for other in others]
+        if column.categorical and len(names) > 1:  # one column may say m where the other says male
+            others = [other if isinstance(other, str) else _respelled(other, column) for other in others]
         if type(op) in _COMPARE:
             truth = _COMPARE[type(op)](first, others[0])
         else:
             truth = np.any([first == other for other in others], axis=0) != isinstance(op, ast.NotEq | ast.NotIn)
         truth = truth.astype(float)
-        truth[[at for name in names for at in columns[name].missing]] = 0.5
+        for name in names:
+            truth[list(columns[name].missing)] = 0.5
         return np.asarray(truth)
 
     def _value(self, value: object, name: str, column: Column) -> Any:
+        """A constant as the number or the level that `column` can be compared with."""
         if not column.categorical:
             try:
                 return float(value)  # type: ignore[arg-type]
@@ -122,9 +135,17 @@ class Subset:
         spelled = fold(str(value)).rstrip(".")
         level = f"{float(spelled):.15g}" if re.fullmatch(r"-?\d+\.?\d*", spelled) else spelled
         level = find_level(level, _levels(column))
-        if level not in (levels := sorted(set(column.values) - {""})):  # a typo would leave everyone in, or out
+        levels = sorted(set(column.values) - {""})
+        if level not in levels:  # a typo would leave everyone in, or out
             raise InputError(f"--where {self.text!r}: no row's {name} is {value!r}. {suggestion(level, levels)}")
         return level
+
+
+def _value_is_due(pieces: Sequence[str]) -> bool:
+    """Whether the pieces so far end within a list, or with a column and a comparison."""
+    if pieces and pieces[-1] in ("[", ","):
+        return True
+    return len(pieces) >= 2 and pieces[-1][0] in "<>=!" and pieces[-2].startswith("v")
 
 
 def _levels(column: Column) -> set[str]:
@@ -132,6 +153,7 @@ def _levels(column: Column) -> set[str]:
 
 
 def _respelled(values: np.ndarray, like: Column) -> np.ndarray:
+    """`values`, with each level spelled as it is in another column."""
     levels = _levels(like)
     spellings = {value: find_level(value, levels) for value in set(values)}
     return np.array([spellings[value] for value in values], object)

@@ -24,25 +24,32 @@ NUMBER, LEVELS, INTERACTION, TRANSFORMATION, MEASURE = "number", "levels", "inte
 
 @dataclass(frozen=True)
 class Tested:
-    factors: tuple[str, ...]
+    """One tested term."""
+
+    factors: tuple[str, ...]  # its columns in the table; several make an interaction
     levels: tuple[str, ...] = ()  # of the one factor: the first is compared with the second
 
     @property
     def name(self) -> str:
-        return ":".join(self.factors) + (f": {' vs '.join(self.levels)}" if self.levels else "")
+        name = ":".join(self.factors)
+        if self.levels:
+            return f"{name}: {' vs '.join(self.levels)}"
+        return name
 
     def levels_in(self, values: np.ndarray) -> tuple[str, ...]:
         """`levels`, as they are spelled among these values of the factor."""
         return tuple(find_level(level, set(values.tolist()) - {None}) for level in self.levels)
 
     def columns(self, data: Data, source: str) -> dict[str, np.ndarray]:
-        """Each under the label that says what a positive effect means."""
+        """The term's columns (subject,), each under a label that says what a positive effect means."""
         if not self.levels:
             return reduce(_crossed, (_contrasts(name, data[name]) for name in self.factors))
         (name,) = self.factors
         levels = self.levels_in(data[name])
-        for level in set(levels).difference(known := sorted(set(data[name]))):
-            raise InputError(f"{source}: no subject analysed has {name} {level!r}. {suggestion(level, known)}")
+        known = sorted(set(data[name]))
+        for level in levels:
+            if level not in known:
+                raise InputError(f"{source}: no subject analysed has {name} {level!r}. {suggestion(level, known)}")
         if levels[0] == levels[1]:
             raise InputError(f"{source}: {self.name!r} names one level twice. Compare two different levels.")
         return {self.name: (data[name] == levels[0]).astype(np.float64)}
@@ -89,12 +96,12 @@ class Direction:
 
 
 def tested_terms(record: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """Those of a model's record or a provenance, by name. Results of earlier releases have none."""
+    """The tested terms of a model's record or of a provenance, by name. Results of earlier releases have none."""
     return {term["name"]: term for term in record.get("terms", ()) if term["role"] == TESTED}
 
 
 def direction_of(record: Mapping[str, Any], phenotype: str | None = None) -> Direction | None:
-    """None unless the phenotype compares two levels. It need not be named if the record has only one."""
+    """The two levels that a phenotype compares, or None. It need not be named if the record has only one."""
     name = phenotype or record.get("test")
     if isinstance(name, list) and len(name) == 1:
         (name,) = name
@@ -111,6 +118,7 @@ def _contrasts(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _crossed(left: dict[str, np.ndarray], right: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The columns of an interaction: every product of one from each side."""
     return {f"{a} × {b}": left[a] * right[b] for a in left for b in right}
 
 
@@ -121,25 +129,29 @@ def parse_tests(typed: Sequence[str], table: Table, resolve: Callable[[str], str
     def factor(text: str) -> str:
         wrapped = None if table.find(text) else re.fullmatch(r"C\((.+)\)", text.strip())
         name = resolve((wrapped[1] if wrapped else text.strip()).strip("`"))
-        categorical.update([name] if wrapped else ())
+        if wrapped:
+            categorical.add(name)
         return name
 
     def term(text: str) -> Tested:
         if table.find(text) or table.find(text.strip().removeprefix("C(").removesuffix(")")):
             return Tested((factor(text),))
         if contrast := re.fullmatch(r"(.+?):(.+) vs\.? (.+)", text):
-            categorical.add(name := factor(contrast[1]))
+            name = factor(contrast[1])
+            categorical.add(name)
             found = Tested((name,), (fold(contrast[2]), fold(contrast[3])))
         else:
             found = Tested(tuple(map(factor, text.split(":"))))
-        if (
-            any(len(set(each)) < len(each) for each in (found.factors, found.levels))
-            or len(found.factors) > _MOST_FACTORS
-        ):
+        repeats = len(set(found.factors)) < len(found.factors) or len(set(found.levels)) < len(found.levels)
+        if repeats or len(found.factors) > _MOST_FACTORS:
             raise InputError(
                 f'--test {text!r} cannot be tested. Cross two or three different columns, as in "group:age", or '
                 'compare two different levels, as in "group: patient vs control".'
             )
         return found
 
-    return [term(part) for text in typed for part in ([text] if table.find(text) else text.split(","))], categorical
+    terms = []
+    for text in typed:
+        parts = [text] if table.find(text) else text.split(",")  # a column's name may have a comma
+        terms += map(term, parts)
+    return terms, categorical

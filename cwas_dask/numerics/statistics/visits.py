@@ -9,15 +9,20 @@ from scipy import sparse
 
 @dataclass(frozen=True, eq=False)
 class Visits:
-    person: np.ndarray  # each scan's subject, numbered from 0
-    within: bool
+    """The linear map M from scans to a model's rows."""
+
+    person: np.ndarray  # (scan,): each scan's subject, numbered from 0
+    within: bool  # whether the rows are scans' deviations; otherwise they are subjects' means
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        """(row, scan)."""
-        scans, counts = np.arange(len(self.person)), np.bincount(self.person)
-        means = sparse.csr_array((1 / counts[self.person], (self.person, scans)))
-        return sparse.csr_array(sparse.eye_array(len(scans)) - means[self.person]) if self.within else means
+        """M, as (row, scan)."""
+        scans = np.arange(len(self.person))
+        visit_counts = np.bincount(self.person)
+        means = sparse.csr_array((1 / visit_counts[self.person], (self.person, scans)))
+        if self.within:
+            return sparse.csr_array(sparse.eye_array(len(scans)) - means[self.person])
+        return means
 
     @property
     def rows(self) -> int:
@@ -30,36 +35,48 @@ class Visits:
 
     @property
     def firsts(self) -> np.ndarray:
-        """A scan that stands for each row."""
+        """The scan (row,) that stands for each row: the row's own, or else the subject's first."""
         return np.arange(len(self.person)) if self.within else np.unique(self.person, return_index=True)[1]
 
     def of(self, values: np.ndarray) -> np.ndarray:
-        """From (scan, ...) to (row, ...)."""
+        """M·values, which takes (scan, ...) to (row, ...)."""
         matrix = self.matrix.astype(np.result_type(values, np.float32))
         return np.asarray(matrix @ values.reshape(len(values), -1)).reshape(self.rows, *values.shape[1:])
 
-    def variances(self, own: np.ndarray) -> np.ndarray:
-        """The rows' variances, from those of independent scans. A deviation's is relative to equal noise."""
+    def variances(self, scan_variances: np.ndarray) -> np.ndarray:
+        """The rows' variances Σ M²·v (row,), from those (scan,) of independent scans.
+
+        A deviation's is divided by Σ M², so that equally noisy scans give equal values however many a subject has.
+        """
         squares = self.matrix.power(2)
-        return np.asarray(squares @ own / (squares.sum(axis=1) if self.within else 1))
+        variances = np.asarray(squares @ scan_variances)
+        if self.within:
+            return np.asarray(variances / squares.sum(axis=1))
+        return variances
 
     def part(self, rows: np.ndarray) -> tuple[np.ndarray, "Visits"]:
-        """The scans of these ascending rows, which must hold whole subjects, and their own `Visits`."""
+        """The scans behind these ascending rows, which must hold whole subjects, and the `Visits` of those scans."""
         scans = rows if self.within else np.flatnonzero(np.isin(self.person, rows))
         return scans, Visits(np.unique(self.person[scans], return_inverse=True)[1], self.within)
 
     def of_grams(self, grams: np.ndarray) -> np.ndarray:
-        """The same for Gram matrices (..., n + 2, n + 2) of centred maps, their mean and a map of ones; in place."""
+        """Take Gram matrices from (..., scan + 2, scan + 2) to (..., row + 2, row + 2), in place.
+
+        Each holds the inner products of the centred maps, of their mean, and of a map of ones. The new maps are a
+        linear function T of the old, so G becomes T·G·Tᵀ, which is then centred on the rows' mean.
+        """
         rows, scans = self.matrix.shape
-        shift = sparse.csr_array(self.matrix.mean(axis=0)[None])  # the rows' mean, less the scans' if between
-        # The rows; their mean; the ones; and the shift, by which the rows are then centred.
-        extra = np.zeros((rows + 3, 2))
-        extra[rows, 0], extra[rows + 1, 1] = not self.within, 1
-        weights = sparse.vstack([self.matrix, shift, sparse.csr_array((1, scans)), shift])
-        change = sparse.csr_array(sparse.hstack([weights, sparse.csr_array(extra)]))
-        for at in np.ndindex(grams.shape[:-2]):
-            gram = change @ (change @ grams[at].astype(np.float64)).T
+        # T gives the rows, their mean, the ones, and last the shift by which the rows must be centred.
+        shift = sparse.csr_array(self.matrix.mean(axis=0)[None])
+        from_maps = sparse.vstack([self.matrix, shift, sparse.csr_array((1, scans)), shift])
+        from_mean_and_ones = np.zeros((rows + 3, 2))
+        if not self.within:  # the scans' mean cancels in a deviation
+            from_mean_and_ones[rows, 0] = 1
+        from_mean_and_ones[rows + 1, 1] = 1
+        transform = sparse.csr_array(sparse.hstack([from_maps, sparse.csr_array(from_mean_and_ones)]))
+        for index in np.ndindex(grams.shape[:-2]):
+            gram = transform @ (transform @ grams[index].astype(np.float64)).T
             gram[:rows] -= gram[-1]
             gram[:, :rows] -= gram[:, -1:]
-            grams[at][: rows + 2, : rows + 2] = gram[:-1, :-1]
+            grams[index][: rows + 2, : rows + 2] = gram[:-1, :-1]
         return grams[..., : rows + 2, : rows + 2]
