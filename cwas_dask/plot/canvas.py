@@ -16,20 +16,21 @@ from cwas_dask.results.attributes import open_result
 from cwas_dask.results.primary import CORRECTIONS
 
 Result = xr.Dataset | Pathlike
-P_MAPS = {each.variable: each.label for each in CORRECTIONS.values()}
+P_MAPS = {correction.variable: correction.label for correction in CORRECTIONS.values()}
 P_MAPS |= {"p": "uncorrected", "p_fdr_within": "FDR within the phenotype"}
 RED, BLUE, GREY = "#c0392b", "#2471a3", "#8a8a8a"
 
 
 class Figure(matplotlib.figure.Figure):
-    """It is not registered with pyplot, so it opens no window and needs no closing."""
+    """A Matplotlib figure that is not registered with pyplot, so it opens no window and needs no closing."""
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
-        """In SVG and PDF, text stays text, which can be edited and searched."""
+        """Save the figure. In SVG and PDF, its text stays text, which can be edited and searched."""
         with matplotlib.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42, "ps.fonttype": 42}):
             super().savefig(*arguments, **options)
 
     def encoded(self, ending: str, dpi: int) -> bytes:
+        """Return the bytes of the figure's file in a format such as "png" or "svg"."""
         buffer = io.BytesIO()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of glyphs that the font lacks
@@ -41,27 +42,38 @@ class Figure(matplotlib.figure.Figure):
 
 
 def png_text(figure: Figure) -> str:
-    """In base64, for a page."""
+    """Return the figure as a PNG in base64, to embed in a page."""
     return base64.b64encode(figure._repr_png_()).decode()
 
 
 def panels(width: float, height: float, columns: int = 1, rows: int = 1, **options: Any) -> tuple[Figure, Any]:
-    """A figure, and its axes in a flat array."""
+    """Make a figure whose size is given in inches, and return it with its axes in a flat array."""
     figure = Figure((width, height), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
-    for each in axes:
-        each.spines[["top", "right"]].set_visible(False)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
 
 def text(name: object, most: int = 40) -> str:
-    """A user's name for a label, where dollar signs would begin a formula."""
-    name = str(name)
-    return (name if len(name) <= most else name[: most - 1] + "…").replace("$", r"\$")
+    """Shorten a user's name to `most` characters, and escape its dollar signs, which would begin a formula."""
+    label = str(name)
+    if len(label) > most:
+        label = label[: most - 1] + "…"
+    return label.replace("$", r"\$")
+
+
+def node_maps(result: xr.Dataset) -> list[str]:
+    """Return the names of the variables that have one value for each node."""
+    return [str(name) for name, array in result.items() if array.dims == ("node",)]
 
 
 def loaded(result: Result, methods: Collection[str] = (), several: Collection[str] = ()) -> xr.Dataset:
-    """A computed result of one of `methods`, with one phenotype and resolution unless they are in `several`."""
+    """Open and compute a result, without its nulls.
+
+    It is refused unless it is of one of `methods`, if any are given, and has a single phenotype, contrast and
+    resolution. The dimensions named in `several` may be longer.
+    """
     opened = open_result(result)
     if methods and opened.attrs["method"] not in methods:
         raise InputError(f"This plot is for a result of {listing(methods)}, not of {opened.attrs['method']}.")
@@ -75,7 +87,12 @@ def loaded(result: Result, methods: Collection[str] = (), several: Collection[st
 
 
 def titled(result: xr.Dataset, title: str) -> str:
-    """A title, after the phenotype and resolution that were chosen."""
-    chosen = [dim for dim in ("phenotype", "contrast", "resolution") if dim in result.coords and not result[dim].ndim]
-    names = [text(result[dim].item()) + " parcels" * (dim == "resolution") for dim in chosen]
-    return f"{', '.join(names)}: {title}" if names else title[0].upper() + title[1:]
+    """Begin a title with the phenotype, contrast and resolution that were selected, or else with a capital."""
+    selected = []
+    for dim in ("phenotype", "contrast", "resolution"):
+        if dim in result.coords and not result[dim].ndim:
+            name = text(result[dim].item())
+            selected.append(f"{name} parcels" if dim == "resolution" else name)
+    if selected:
+        return f"{', '.join(selected)}: {title}"
+    return title[0].upper() + title[1:]
