@@ -25,17 +25,20 @@ REPORT = "report.html"
 WORK = work_folder.WORK
 FIGURES = "figures"
 GROUP = "group"  # the subfolder of maps with BIDS-style names
-DESCRIPTION, IGNORED = "dataset_description.json", ".bidsignore"
+DESCRIPTION = "dataset_description.json"
+IGNORED = ".bidsignore"
 EDITABLE = (DESCRIPTION, IGNORED)  # a user may have their own, or add to ours, which makes it theirs
 REPLACE = "Choose another folder, or replace it with --overwrite."
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "xarray", "zarr", "nibabel", "formulaic")
 
 
 def finished_record(folder: Location) -> dict[str, Any]:
-    """The provenance of the result in this folder."""
-    if (record := read_record(folder / PROVENANCE)) and isinstance(record.get("versions"), dict):
+    """Return the provenance of the finished result in a folder, or raise an error that says why there is none."""
+    record = read_record(folder / PROVENANCE)
+    if isinstance(record.get("versions"), dict):
         return record
-    if draft := interrupted_draft(folder):
+    draft = interrupted_draft(folder)
+    if draft:
         raise InputError(
             f"{folder}: a run stopped while it replaced the result here. The new result is whole in {draft}. Run the "
             "same command again, or `cwas report` on this folder, to put it in place."
@@ -46,7 +49,7 @@ def finished_record(folder: Location) -> dict[str, Any]:
 
 
 def interrupted_draft(folder: Location) -> Location | None:
-    """The whole new result, if a save stopped after it began to remove the earlier one."""
+    """Return the draft that holds the whole new result, if a save stopped after it began to remove the earlier one."""
     if read_record(folder / PROVENANCE):
         return None
     draft = journalled_draft(folder)
@@ -54,11 +57,12 @@ def interrupted_draft(folder: Location) -> Location | None:
 
 
 def held_record(folder: Location) -> dict[str, Any]:
-    """The provenance of the whole result that a save here would replace; empty if there is none."""
+    """Return the provenance of the whole result that a save here would replace. It is empty if there is none."""
     return read_record((interrupted_draft(folder) or folder) / PROVENANCE)
 
 
 def subfolders(names: Iterable[str]) -> set[str]:
+    """Return the subfolders that these names are in, such as ``figures`` for ``figures/1-map.svg``."""
     return {name.partition("/")[0] for name in names if "/" in name}
 
 
@@ -69,7 +73,7 @@ def _is_inside(name: str) -> bool:
 
 
 def present(folder: Location, names: Iterable[str]) -> set[str]:
-    """Those of `names` that are in a folder or in its subfolders."""
+    """Return those of `names` that exist in a folder or in its subfolders."""
     wanted = set(filter(_is_inside, names))
     if not folder.is_listed():
         return set(folder.sizes_of(wanted))
@@ -78,35 +82,37 @@ def present(folder: Location, names: Iterable[str]) -> set[str]:
 
 
 def _is_barred(subfolder: Location) -> bool:
-    """Whether a file has its name, or a link, which may lead out of the folder."""
+    """Whether a subfolder's name is taken by a file, or by a link, which may lead out of the folder."""
     return is_link(subfolder) or (subfolder.exists() and not subfolder.is_folder())
 
 
 def reachable(folder: Location, names: Iterable[str]) -> set[str]:
-    """Those of `names` whose subfolder, if they have one, is neither a link nor a file."""
+    """Return those of `names` whose subfolder, if they have one, is neither a link nor a file."""
     inside = set(filter(_is_inside, names))
     barred = tuple(f"{sub}/" for sub in subfolders(inside) if _is_barred(folder / sub))
     return {name for name in inside if not name.startswith(barred)}
 
 
-def _holds(file: Location, expected: list[Any]) -> bool:
+def _has_checksum(file: Location, expected: list[Any]) -> bool:
+    """Whether a file exists and has the expected checksum."""
     return not file.is_folder() and file.exists() and checksum(file.read()) == expected
 
 
 def own_files(folder: Location) -> set[str]:
-    """The files here that an earlier save wrote, or began to. An edited description or figure is the user's."""
+    """Return the files here that an earlier save wrote, or began to. An edited description or figure is the user's."""
     record = read_record(folder / PROVENANCE) or read_journal(folder)
     if not record:
         return set()
     listed = present(folder, reachable(folder, [*record["files"], PROVENANCE]))
-    saved = [(name, sums) for name, sums in record.get("checksums", {}).items() if name in EDITABLE]
-    saved += [*record.get("earlier", {}).items(), *record.get(FIGURES, {}).items()]
-    unedited = {name for name, sums in saved if name in listed and _holds(folder / name, sums)}
-    return listed.difference(EDITABLE, dict(saved)) | unedited
+    # The files that a user may edit are ours only while they have a checksum that we recorded.
+    editable = [(name, sums) for name, sums in record.get("checksums", {}).items() if name in EDITABLE]
+    editable += [*record.get("earlier", {}).items(), *record.get(FIGURES, {}).items()]
+    unedited = {name for name, sums in editable if name in listed and _has_checksum(folder / name, sums)}
+    return listed.difference(EDITABLE, dict(editable)) | unedited
 
 
 def edited_files(folder: Location, names: Collection[str]) -> set[str]:
-    """Those of a finished result's files `names` that differ from their checksums.
+    """Return those of a finished result's files `names` that differ from their checksums.
 
     Of `result.zarr` only the metadata are compared, which change when a variable is added to it.
     """
@@ -117,7 +123,7 @@ def edited_files(folder: Location, names: Collection[str]) -> set[str]:
         if ROOT in manifest:
             expected[f"{RESULT}/{ROOT}"] = manifest[ROOT]
     with ThreadPoolExecutor(READERS) as pool:
-        intact = list(pool.map(lambda name: _holds(folder / name, expected[name]), expected))
+        intact = list(pool.map(lambda name: _has_checksum(folder / name, expected[name]), expected))
     return {name for name, is_intact in zip(expected, intact, strict=True) if not is_intact}
 
 
@@ -155,20 +161,26 @@ def claim_file(folder: Location, name: str, figure: bytes | None = None) -> dict
         raise InputError(f"{(folder / name).parent}: this is a file or a link, where a folder is needed. Move it away.")
     if present(folder, [name]) and name not in own_files(folder):
         raise InputError(f"{folder / name}: this exists, and cwas did not write it as it is now. Move it away.")
-    if name not in record["files"] or figure is not None:
-        record["files"] += [name] * (name not in record["files"])
-        record |= {} if figure is None else {FIGURES: record.get(FIGURES, {}) | {name: checksum(figure)}}
+    is_new = name not in record["files"]
+    if is_new:
+        record["files"].append(name)
+    if figure is not None:
+        record[FIGURES] = record.get(FIGURES, {}) | {name: checksum(figure)}
+    if is_new or figure is not None:
         (folder / PROVENANCE).write(json_bytes(sealed(record)))
     return record
 
 
-def giving_way(folder: Location, contents: dict[str, bytes], own: set[str]) -> dict[str, bytes]:
-    """Without the BIDS files whose places hold something of the user's, even with --overwrite."""
-    others = present(folder, contents.keys() & EDITABLE) - own
-    theirs = {name for name in others if not _holds(folder / name, checksum(contents[name]))}
+def giving_way(folder: Location, contents: dict[str, bytes], ours: set[str]) -> dict[str, bytes]:
+    """Return `contents` without the BIDS files whose places hold something of the user's, even with --overwrite.
+
+    `contents` are the files to write, by name, and `ours` are the names of those that an earlier save wrote.
+    """
+    others = present(folder, contents.keys() & EDITABLE) - ours
+    theirs = {name for name in others if not _has_checksum(folder / name, checksum(contents[name]))}
     if DESCRIPTION in theirs:
         warn(f"{folder / DESCRIPTION}: this is yours, so it is left as it is, and may not describe this result.")
-        theirs |= {IGNORED} - own  # it would hide files of their dataset
+        theirs |= {IGNORED} - ours  # it would hide files of their dataset
     if barred := contents.keys() - reachable(folder, contents):
         warn(
             f"{listing(folder / sub for sub in sorted(subfolders(barred)))}: this is a file or a link, so it is left "
@@ -178,6 +190,7 @@ def giving_way(folder: Location, contents: dict[str, bytes], own: set[str]) -> d
 
 
 def provenance_bytes(result: xr.Dataset, **more: Any) -> bytes:
+    """Return a result's `provenance.json`, with the time, the libraries' versions and the entries in `more`."""
     versions = {"cwas_dask": __version__, "python": platform.python_version()}
     record = {
         **{name: result.attrs[name] for name in ("format", "format_version", "method", "key")},

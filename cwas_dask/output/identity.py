@@ -19,9 +19,9 @@ _ROUNDING_OF_LARGEST = 1e-4
 
 
 def saving_keys(result: xr.Dataset) -> tuple[str, str]:
-    """The key that a result is saved under, and the one that versions 0.1.0 and 0.2.0 gave it.
+    """Return the key that a result is saved under, and the one that versions 0.1.0 and 0.2.0 gave it.
 
-    A selection from a result, along any dimension, is another result.
+    A selection from a result, along any dimension, is another result, and so has another key.
     """
     if "node" in result.coords and not result.node.ndim:
         raise InputError("This selection has lost the dimension node. Select with a list, as in isel(node=[0]).")
@@ -53,11 +53,12 @@ def check_same_values(folder: Location, result: xr.Dataset) -> None:
 
 
 def _as_text(values: np.ndarray) -> list[str]:
-    """The same for each of the types that NumPy and Zarr keep text in."""
+    """Return values as a list of strings, which is the same for all the types that NumPy and Zarr keep text in."""
     return [str(value) for value in values.ravel().tolist()]
 
 
 def _agree(saved: np.ndarray, new: np.ndarray) -> bool:
+    """Whether two arrays are equal, apart from the rounding of floats."""
     if saved.shape != new.shape:
         return False
     if saved.dtype.kind != "f" or new.dtype.kind != "f":

@@ -49,8 +49,10 @@ def write_folder(
     checksums = {name: checksum(data) for name, data in contents.items()}
     discard_drafts(folder)
     is_taken = ours or outputs.interrupted_draft(folder) or outputs.present(folder, [*names, *later, PROVENANCE])
-    draft = new_draft(folder) if is_taken else None
-    if draft is None:
+    if is_taken:
+        draft = new_draft(folder)
+    else:
+        draft = None
         write_journal(folder, {"files": names, "checksums": checksums})
     place = draft or folder
     checksums = {f"{RESULT}/{MANIFEST}": write_saved(result, place / RESULT)} | checksums
@@ -78,6 +80,7 @@ def put_in_place(folder: Location, draft: Location, later: Collection[str] = ())
 
 
 def _pool(folder: Location) -> ThreadPoolExecutor:
+    """Make the threads that write or remove files: many for remote storage, where each request waits."""
     return ThreadPoolExecutor(1 if folder.is_local else READERS)
 
 
@@ -95,13 +98,13 @@ def _remove_result(folder: Location, incoming: Collection[str], journal: dict[st
     write_journal(folder, journal | {"files": sorted({*incoming, *ours}), "earlier": earlier})
     (folder / PROVENANCE).remove()
     _remove_zarr(folder / RESULT)
-    going = (ours | set(incoming).difference(outputs.EDITABLE)) - {RESULT, PROVENANCE}
-    going = outputs.reachable(folder, going)
+    to_remove = (ours | set(incoming).difference(outputs.EDITABLE)) - {RESULT, PROVENANCE}
+    to_remove = outputs.reachable(folder, to_remove)
     with _pool(folder) as pool:
-        list(pool.map(lambda name: (folder / name).remove(), outputs.present(folder, going)))
-    remove_named(folder, {PROVENANCE, *going})  # what killed writes left
-    for subfolder in outputs.subfolders(going):
-        remove_named(folder / subfolder, {name.removeprefix(f"{subfolder}/") for name in going if "/" in name})
+        list(pool.map(lambda name: (folder / name).remove(), outputs.present(folder, to_remove)))
+    remove_named(folder, {PROVENANCE, *to_remove})  # what killed writes left
+    for subfolder in outputs.subfolders(to_remove):
+        remove_named(folder / subfolder, {name.removeprefix(f"{subfolder}/") for name in to_remove if "/" in name})
         remove_if_empty(folder / subfolder)
 
 
@@ -122,13 +125,13 @@ def _remove_zarr(place: Location) -> None:
 
 
 def companions(folder: Location) -> dict[str, str]:
-    """The keys of the results in subfolders that are named after a method, as `--also` names them."""
-    found = {}
-    for name in sorted(set(folder.names()).intersection(catalogue.methods("nodewise"))):
-        record = outputs.held_record(folder / name) or read_journal(folder / name)  # its removal may have begun
+    """Return, by method, the keys of the results in subfolders that are named after a method, as `--also` does."""
+    keys: dict[str, str] = {}
+    for method in sorted(set(folder.names()).intersection(catalogue.methods("nodewise"))):
+        record = outputs.held_record(folder / method) or read_journal(folder / method)  # its removal may have begun
         if "key" in record:
-            found[name] = record["key"]
-    return found
+            keys[method] = record["key"]
+    return keys
 
 
 def remove_companions(folder: Location, saved_now: Collection[Location]) -> None:

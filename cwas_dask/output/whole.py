@@ -39,24 +39,36 @@ def is_result(place: Location) -> bool:
 
 
 def check_output(folder: Location, *, nulls: bool) -> xr.Dataset:
-    """The result in a folder, if every file is as it was saved. The report, figures and description may change."""
+    """Open the result in a folder, if every file is as it was saved. The report, figures and description may change.
+
+    The contents of the null draws, which can be large, are checked only if `nulls` is true.
+    """
     record = finished_record(folder)
     result = open_saved(folder / RESULT, nulls=nulls)
     names = [name for name in record["files"] if name not in (RESULT, REPORT, *EDITABLE)]
-    names = [name for name in names if (name in record["checksums"] if "checksums" in record else "/" not in name)]
+    if "checksums" in record:
+        names = [name for name in names if name in record["checksums"]]
+    else:  # version 0.1.0 kept no checksums, and wrote no subfolders
+        names = [name for name in names if "/" not in name]
     with ThreadPoolExecutor(sums.READERS) as pool:
         sizes = dict(pool.map(lambda name: (name, (folder / name).size()), present(folder, names)))
     if "checksums" in record:
         problems = sums.find_damage(folder, {name: record["checksums"][name] for name in names}, sizes, lambda _: True)
     else:
-        problems = {name: problem for name in names if (problem := sums.size_problem(sizes.get(name), None))}
-        problems = problems or dict(_copies_that_differ(folder, result, names))
+        problems = {}
+        for name in names:
+            problem = sums.size_problem(sizes.get(name), None)
+            if problem:
+                problems[name] = problem
+        if not problems:
+            problems = dict(_copies_that_differ(folder, result, names))
     if problems:
         raise sums.Damage.of(folder, problems, MEND)
     return result
 
 
 def _values(name: str, data: bytes) -> dict[Any, np.ndarray]:
+    """Read the numbers in a file's bytes: a table's numeric columns by name, or an image's array."""
     if name.endswith(".tsv"):
         table = pd.read_csv(io.BytesIO(data), sep="\t").select_dtypes("number")
         return {column: table[column].to_numpy(float) for column in table}
@@ -66,7 +78,10 @@ def _values(name: str, data: bytes) -> dict[Any, np.ndarray]:
 
 
 def _copies_that_differ(folder: Location, result: xr.Dataset, names: list[str]) -> Iterator[tuple[str, str]]:
-    """Version 0.1.0 kept no checksums, but its maps and tables are a second copy of the values."""
+    """Yield the name and the problem of each map or table that disagrees with `result.zarr`.
+
+    Version 0.1.0 kept no checksums, but its maps and tables are a second copy of the values.
+    """
     loaded = result.drop_dims(DRAW, errors="ignore").load()
     try:
         copies = {name: data for name, data in plain_files(loaded) if name in names}
@@ -74,10 +89,11 @@ def _copies_that_differ(folder: Location, result: xr.Dataset, names: list[str]) 
         yield RESULT, sums.ALTERED
         return
     for name, data in copies.items():
-        saved, wanted = (folder / name).read(), _values(name, data)
+        saved = (folder / name).read()
+        wanted = _values(name, data)
         try:
             found = _values(name, saved)
-        except Exception:  # nibabel and its parsers have many of their own
+        except Exception:  # nibabel and its parsers raise many kinds of error
             yield name, sums.ALTERED
             continue
         same = [_agree(found[key], wanted[key]) for key in found.keys() & wanted.keys()]
@@ -90,7 +106,7 @@ def _agree(one: np.ndarray, other: np.ndarray) -> bool:
 
 
 def _files_in_manifest(group: Location) -> Iterator[str]:
-    """The files of a `result.zarr`, for storage that cannot list them."""
+    """Yield the names of the files of a `result.zarr`, for storage that cannot list them."""
     yield ROOT
     if (group / MANIFEST).is_visible():
         yield MANIFEST
@@ -98,7 +114,7 @@ def _files_in_manifest(group: Location) -> Iterator[str]:
 
 
 def describe_result(place: Location, verify: bool) -> dict[str, str]:
-    """Check an output folder or a `result.zarr`, and give headings and their text."""
+    """Check an output folder or a `result.zarr`, and return its description as headings with their text."""
     in_folder = bool(present(place, [RESULT, PROVENANCE, WORK]))
     group = place / RESULT if in_folder else place
     sizes = group.file_sizes(_files_in_manifest(group))

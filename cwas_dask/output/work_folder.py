@@ -18,7 +18,7 @@ _DRAFT = re.compile("cwas-new-[0-9a-f]{8}")
 
 
 def read_record(file: Location) -> dict[str, Any]:
-    """A provenance or a journal, each of which lists `files`. It is empty if the file is anything else."""
+    """Read a provenance or a journal, each of which lists `files`. The record is empty if the file is anything else."""
     record = read_sealed(file)
     names = record.get("files")
     has_files = isinstance(names, list) and all(isinstance(name, str) for name in names)
@@ -26,25 +26,27 @@ def read_record(file: Location) -> dict[str, Any]:
 
 
 def read_journal(folder: Location) -> dict[str, Any]:
-    """What a save that has begun to change the output folder said that it would do."""
+    """Read the journal, in which a save says what it will do before it changes the output folder."""
     return read_record(folder / WORK / _JOURNAL) or read_record(folder / WORK / _JOURNAL_OF_RELEASES)
 
 
 def write_journal(folder: Location, journal: dict[str, Any]) -> None:
+    """Record what a save is about to do, so that a later one can finish it or clear it away."""
     (folder / WORK / _JOURNAL).write(json.dumps(sealed({"format": FORMAT, **journal})).encode())
 
 
 def checkpoint_folders(folder: Location) -> list[Location]:
+    """Return the folders in which saves have kept their finished blocks."""
     return [folder / WORK / name for name in (folder / WORK).names() if _CHECKPOINTS.fullmatch(name)]
 
 
 def new_draft(folder: Location) -> Location:
-    """A place to write a whole output folder, which will then replace the result in `folder`."""
+    """Name a new place to write a whole output folder, which will then replace the result in `folder`."""
     return folder / WORK / f"cwas-new-{uuid.uuid4().hex[:8]}"
 
 
 def journalled_draft(folder: Location) -> Location | None:
-    """The draft that a save has begun to put in place."""
+    """Return the draft that a save has begun to put in place, if there is one."""
     name = str(read_journal(folder).get("draft"))
     return folder / WORK / name if _DRAFT.fullmatch(name) else None
 
@@ -60,7 +62,8 @@ def discard_drafts(folder: Location) -> None:
 def clear_work(folder: Location) -> None:
     """Remove all that saves have kept here."""
     work = folder / WORK
-    if not (names := work.names()):
+    names = work.names()
+    if not names:
         return
     ours = {_JOURNAL, *(name for name in names if _CHECKPOINTS.fullmatch(name) or _DRAFT.fullmatch(name))}
     if _JOURNAL_OF_RELEASES in names and read_json(work / _JOURNAL_OF_RELEASES).get("format") == FORMAT:

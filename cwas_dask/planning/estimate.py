@@ -6,14 +6,18 @@ from datetime import timedelta
 import numpy as np
 
 from cwas_dask.display import facts_html, facts_text
+from cwas_dask.errors import counted
 
 _USUAL_RATE = 10**8  # bytes a second that a core can expect of an object store
 _NOTABLE_WAIT = 0.2  # of the wall time
 
 
 def _size(count: float) -> str:
-    power = int(np.clip(np.log10(max(count * 1.0005, 1)) // 3, 2, 6))
-    return f"{count / 1000**power:.3g} {'MGTPE'[power - 2]}B"
+    """Write a number of bytes with three digits, in MB or a larger unit."""
+    # The factor makes 999.6 MB, which would round to four digits, 1 GB.
+    thousands = int(np.clip(np.log10(max(count * 1.0005, 1)) // 3, 2, 6))
+    unit = {2: "MB", 3: "GB", 4: "TB", 5: "PB", 6: "EB"}[thousands]
+    return f"{count / 1000**thousands:.3g} {unit}"
 
 
 def _hours(hours: float) -> str:
@@ -30,7 +34,7 @@ class Stage:
 
     name: str
     tasks: int
-    workers: int  # that have a task
+    workers: int  # how many of the workers have a task
     core_hours: float
     wall_seconds: float
     bytes_read: int
@@ -38,7 +42,7 @@ class Stage:
 
     def __str__(self) -> str:
         return (
-            f"{self.tasks:,} task{'s' * (self.tasks != 1)} on {self.workers:,} worker{'s' * (self.workers != 1)}, "
+            f"{counted(self.tasks, 'task')} on {counted(self.workers, 'worker')}, "
             f"{_hours(self.core_hours)} core-hours, {_size(self.bytes_read)} read, {_clock(self.wall_seconds)}"
         )
 
@@ -82,15 +86,17 @@ class Estimate:
 
     @property
     def busy_workers(self) -> float:
-        """How many have a task, on average over the stages' time."""
+        """How many workers have a task, on average over the stages' time."""
         seconds = [stage.wall_seconds for stage in self.stages]
         return float(np.average([stage.workers for stage in self.stages], weights=seconds))
 
     @property
     def reading_is_limit(self) -> bool:
+        """Whether more than a fifth of the wall time is spent waiting for storage."""
         return self.waiting_seconds > _NOTABLE_WAIT * self.wall_seconds
 
     def _limit(self) -> str:
+        """Say whether reading or computing limits the run's speed."""
         if self.reading_is_limit:
             return f"reading; with faster storage the run would take {_clock(self.wall_seconds - self.waiting_seconds)}"
         if self.storage_bandwidth:
@@ -100,8 +106,11 @@ class Estimate:
 
     def _facts(self) -> dict[str, str]:
         storage = f"{_size(self.storage_bandwidth)}/s" if self.storage_bandwidth else "any bandwidth"
+        method = f"{self.method}, {self.solver} solver"
+        if self.form:
+            method += f", r in the {self.form} form"
         return {
-            "Method": f"{self.method}, {self.solver} solver" + f", r in the {self.form} form" * bool(self.form),
+            "Method": method,
             "Cohort": f"{self.subjects:,} subjects, {self.nodes:,} nodes, "
             f"{_size(self.store_bytes)} in {self.bits} bits",
             "Blocks": f"{self.blocks:,} of up to {self.seeds_per_block:,} seeds",

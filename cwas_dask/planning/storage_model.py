@@ -16,10 +16,13 @@ from cwas_dask.errors import InputError
 from cwas_dask.io.storage.location import Location
 from cwas_dask.io.storage.zarr_files import ROOT
 
-_TRIAL_SUBJECTS, _TRIAL_REQUESTS, _TRIAL_VALUES = 16, 9, 2**21
+_TRIAL_SUBJECTS = 16
+_TRIAL_REQUESTS = 9
+_TRIAL_VALUES = 2**21
 
 
 def parse_bandwidth(bandwidth: str | float) -> float:
+    """Return the bytes a second that a number, or a text such as "2GB" or "2GB/s", stands for."""
     try:
         rate = float(parse_bytes(bandwidth.removesuffix("/s") if isinstance(bandwidth, str) else bandwidth))
     except (ValueError, TypeError, OverflowError, AttributeError):
@@ -32,6 +35,7 @@ def parse_bandwidth(bandwidth: str | float) -> float:
 
 
 def parse_latency(latency: str | float) -> float:
+    """Return the seconds that a number, or a text such as "30ms", stands for."""
     try:
         seconds = float(parse_timedelta(latency))
     except (ValueError, TypeError, LookupError, OverflowError):
@@ -42,10 +46,11 @@ def parse_latency(latency: str | float) -> float:
 
 
 def measured_latency(scope: Scope) -> float:
-    """The median wait for a small file of a remote store."""
+    """Measure the median wait, in seconds, for a small file of a remote store. It is 0 for a local one."""
     if scope.store.location.is_local:
         return 0
-    file, times = scope.store.location / "series" / ROOT, []
+    file = scope.store.location / "series" / ROOT
+    times = []
     for _ in range(_TRIAL_REQUESTS):
         started = time.perf_counter()
         file.read()
@@ -54,24 +59,29 @@ def measured_latency(scope: Scope) -> float:
 
 
 def chunk_seconds(scope: Scope) -> float:
-    """A core's work to ask for a chunk of the store and decode it, over a spread of chunks."""
-    store, rng = scope.store, np.random.default_rng(0)
-    chunk_of, seconds, chunks = store.nodes // store.layout.chunk_nodes, 0.0, 0
+    """Measure the seconds that a core takes to ask for one chunk of the store and decode it, over random chunks."""
+    store = scope.store
+    rng = np.random.default_rng(0)
+    chunk_of_node = store.nodes // store.layout.chunk_nodes
     clock = time.thread_time if store.location.is_local else time.process_time  # other threads do remote reads
-    store.read(scope.subjects[0], np.arange(1))
-    for chunk in rng.choice(chunk_of, 64 if store.location.is_local else 2):
-        some, nodes = Scope(store, rng.choice(scope.subjects, _TRIAL_SUBJECTS)), np.flatnonzero(chunk_of == chunk)
+    store.read(scope.subjects[0], np.arange(1))  # the first read is slower, and is not timed
+    seconds = 0.0
+    chunks_read = 0
+    for chunk in rng.choice(chunk_of_node, 64 if store.location.is_local else 2):
+        trial = Scope(store, rng.choice(scope.subjects, _TRIAL_SUBJECTS))
+        nodes = np.flatnonzero(chunk_of_node == chunk)
         started = clock()
-        for _ in store.read_each(some.subjects, nodes):
+        for _ in store.read_each(trial.subjects, nodes):
             pass
-        seconds, chunks = seconds + clock() - started, chunks + reading(some, nodes).chunks
+        seconds += clock() - started
+        chunks_read += reading(trial, nodes).chunks
         if seconds > 0.3:
             break
-    return seconds / chunks
+    return seconds / chunks_read
 
 
 def scratch_seconds() -> tuple[float, float]:
-    """A core's work to keep a byte of an array, and to read it back."""
+    """Measure the seconds that a core takes to write one byte of a scratch array, and to read it back."""
     values = np.random.default_rng(0).standard_normal(_TRIAL_VALUES, np.float32)
     with tempfile.TemporaryDirectory() as folder:
         put = partial(BlockCache(Location.of(folder)).put, np.arange(1), {"values": values})
@@ -81,34 +91,47 @@ def scratch_seconds() -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Storage:
+    """A model of the storage that a run reads from, and of the work that reading takes."""
+
     bandwidth: float  # bytes a second, shared equally by the tasks that run
-    latency: float
-    reads_ahead: bool
-    holds_output: bool  # and so the arrays that pass between stages
-    per_chunk: float  # seconds of work, as are the next two
-    per_byte_kept: float
-    per_byte_fetched: float
+    latency: float  # seconds of waiting for each request
+    reads_ahead: bool  # whether the next chunks are asked for while one is being used
+    holds_output: bool  # whether the output is here too, and with it the arrays that pass between stages
+    per_chunk: float  # seconds of work to decode a chunk of the store
+    per_byte_kept: float  # seconds of work to write a byte of such an array
+    per_byte_fetched: float  # seconds of work to read it back
 
     def work(self, cost: Cost) -> float:
-        arrays = cost.kept * self.per_byte_kept + cost.file_bytes * self.per_byte_fetched
-        return cost.seconds + cost.streaming + cost.chunks * self.per_chunk + arrays
+        """Return the seconds for which a task keeps its core busy."""
+        array_seconds = cost.kept * self.per_byte_kept + cost.file_bytes * self.per_byte_fetched
+        return cost.seconds + cost.streaming + cost.chunks * self.per_chunk + array_seconds
 
     def waiting(self, cost: Cost, running: int) -> float:
-        """Reading ahead hides a wait behind decoding and correlating, but not behind the work between tiles."""
+        """Return the seconds for which a task waits for storage, while `running` tasks share the bandwidth.
+
+        Reading ahead hides a wait behind decoding and correlating, but not behind the work between tiles.
+        """
         rate = self.bandwidth / running
         if self.reads_ahead:
             arriving = max(cost.store_bytes / rate, cost.rounds * self.latency)
-            series = max(arriving - cost.streaming - cost.chunks * self.per_chunk, 0)
+            seconds = max(arriving - cost.streaming - cost.chunks * self.per_chunk, 0)
         else:
-            series = cost.store_bytes / rate + cost.chunks * self.latency
-        arrays = (cost.file_bytes + cost.kept) / rate + (cost.files + cost.writes) * self.latency
-        return series + arrays * self.holds_output
+            seconds = cost.store_bytes / rate + cost.chunks * self.latency
+        if self.holds_output:
+            seconds += (cost.file_bytes + cost.kept) / rate + (cost.files + cost.writes) * self.latency
+        return seconds
 
     def wall(self, costs: Sequence[Cost], threads: int) -> tuple[float, float]:
-        """The seconds of tasks that run in waves, and what they would be if nothing had to wait."""
-        costs, totals = sorted(costs, key=self.work, reverse=True), np.zeros(2)
-        for low in range(0, len(costs), threads):
-            wave = costs[low : low + threads]
+        """Return the wall time of some tasks in seconds, and what it would be if nothing had to wait.
+
+        The tasks run in waves of `threads`, the longest first. A thread that ends early takes a task of the next
+        wave, so a wave counts for its mean time. The last wave lasts as long as its slowest task.
+        """
+        costs = sorted(costs, key=self.work, reverse=True)
+        totals = np.zeros(2)
+        for first in range(0, len(costs), threads):
+            wave = costs[first : first + threads]
             times = np.array([(self.work(cost) + self.waiting(cost, len(wave)), self.work(cost)) for cost in wave])
-            totals += times.mean(axis=0) if low + threads < len(costs) else times.max(axis=0)
+            is_last_wave = first + threads >= len(costs)
+            totals += times.max(axis=0) if is_last_wave else times.mean(axis=0)
         return float(totals[0]), float(totals[1])

@@ -23,8 +23,8 @@ from cwas_dask.io.tabular.region_lists import read_places
 from cwas_dask.numerics.statistics.edge_moments import RunningAnova, RunningCorrelation
 
 OUTLYING = 3.5  # robust standard deviations
-# Shares of the median. Where nearly everyone has one value, any other is far in deviations; and from a few regions,
-# the degrees of freedom are rough.
+# An outlier must also differ from the median by this share of it. Where nearly everyone has one value, any other is
+# many deviations away. The degrees of freedom need a larger share, since they are rough when there are few regions.
 _LEAST_DIFFERENCE = dict.fromkeys(NAMES, 0.05) | {"temporal_dof": 0.2}
 _HIGH_IS_BAD = ("mean_fd", "noise")
 _FEWEST_AT_SITE = 8  # for a site to have a median of its own
@@ -34,10 +34,12 @@ _USUAL_SITE = ("site", "site_id", "site_id_l", "site_name", "scan_site", "centre
 
 @dataclass(frozen=True, eq=False)
 class Quality:
-    subjects: pd.DataFrame  # qc.tsv
+    """Everything that quality control found."""
+
+    subjects: pd.DataFrame  # the table that is written as qc.tsv
     findings: dict[str, Any]  # JSON values, as `qc` describes them
-    qc_fc: np.ndarray | None  # for each sampled edge
-    distances: np.ndarray | None
+    qc_fc: np.ndarray | None  # each sampled edge's correlation with motion
+    distances: np.ndarray | None  # each sampled edge's length in mm
 
 
 def assess(
@@ -49,7 +51,9 @@ def assess(
     workers: int | None,
     progress: bool,
 ) -> Quality:
-    measures, nodes = store.covariates(), sample_nodes(store)
+    """Measure every subject, and relate the measures and a sample of edges to motion, site and phenotypes."""
+    measures = store.covariates()
+    nodes = sample_nodes(store)
     distances, joined_by = _distances(store, nodes, coordinates)
     asked = None if design is None else question_of(design)
     if asked is None and (motion or site):
@@ -59,48 +63,57 @@ def assess(
             "Without --test, the design's covariates, subset and exchangeability are not used. "
             "Every subject is measured."
         )
-    rows: dict[str, int] = {}
+
+    rows: dict[str, int] = {}  # each subject's row of the phenotype table
     if asked:  # every subject is measured, in the subset or not
-        more = list(filter(None, map(asked.table.find, filter(None, [motion, site, *_USUAL_SITE]))))
-        chosen = select(replace(asked, subset=None), store.subjects, measures, more)
-        asked, rows = chosen.asked, chosen.rows
-    each_row = [rows.get(subject) for subject in store.subjects]
-    motion_name, moved = _motion(asked, motion, each_row, measures["mean_fd"])
-    site_name, sites = _sites(asked, site, each_row)
+        columns = [asked.table.find(name) for name in (motion, site, *_USUAL_SITE) if name]
+        chosen = select(replace(asked, subset=None), store.subjects, measures, [name for name in columns if name])
+        asked = chosen.asked
+        rows = chosen.rows
+    subject_rows = [rows.get(subject) for subject in store.subjects]
+    motion_name, mean_fd = _motion(asked, motion, subject_rows, measures["mean_fd"])
+    site_name, sites = _sites(asked, site, subject_rows)
     model = align(design, store.subjects, measures) if design and asked and asked.tests else None
-    if asked and not model and (absent := [subject for subject in store.subjects if subject not in rows]):
+    absent = [subject for subject in store.subjects if subject not in rows]
+    if asked and not model and absent:
         warn(f"{asked.table.name}: it has no row for {counted(len(absent), 'subject')}: {listing(absent, 10)}.")
 
-    edges, groups = len(nodes) * (len(nodes) - 1) // 2, pd.factorize(sites, sort=True)[0]
-    with_motion = RunningCorrelation(moved, edges) if np.isfinite(moved).any() else None
-    by_site = RunningAnova(groups, edges) if groups.max() > 0 else None
+    edges = len(nodes) * (len(nodes) - 1) // 2
+    site_numbers = pd.factorize(sites, sort=True)[0]  # -1 where the site is unknown
+    with_motion = RunningCorrelation(mean_fd, edges) if np.isfinite(mean_fd).any() else None
+    by_site = RunningAnova(site_numbers, edges) if site_numbers.max() > 0 else None
 
-    def visit(block: SubjectEdges) -> None:
+    def add_subjects(block: SubjectEdges) -> None:
         if with_motion:
             with_motion.add(block.subjects, block.z)
         if by_site:
             by_site.add(block.subjects, block.z)
 
-    measures.read(visit, workers, progress)
-    values = dict(measures) | {"mean_fd": moved}
-    qc_fc, counts = with_motion.result() if with_motion else (np.full(edges, np.nan), np.zeros(edges))
+    measures.read(add_subjects, workers, progress)
+    values = dict(measures) | {"mean_fd": mean_fd}
+    if with_motion:
+        qc_fc, counts = with_motion.result()
+    else:
+        qc_fc, counts = np.full(edges, np.nan), np.zeros(edges)
     findings = {
         "nodes_sampled": len(nodes),
         "excluded": list(store.excluded),
         "motion": motion_name if with_motion else None,
         "site": site_name,
         "qc_fc": _qc_fc(qc_fc, counts, distances),
-        "sites": _site_differences(values, groups, by_site) if by_site else None,
+        "sites": _site_differences(values, site_numbers, by_site) if by_site else None,
         "phenotypes": _with_phenotypes(store, asked, model, rows, values) if asked and model else [],
     }
-    table = _table(store, values, groups).assign(**{"site": sites} if site_name else {})
+    table = _table(store, values, site_numbers)
+    if site_name:
+        table = table.assign(site=sites)
     return Quality(table, with_join(findings, joined_by), qc_fc if findings["qc_fc"] else None, distances)
 
 
 def _distances(
     store: Store, nodes: np.ndarray, coordinates: Pathlike | pd.DataFrame | None
 ) -> tuple[np.ndarray | None, str]:
-    """The length in mm of each edge between `nodes`, if known; and how a table of coordinates was joined."""
+    """Return the length in mm of each edge between `nodes`, if known, and how a table of coordinates was joined."""
     joined_by = ""
     if "x" in store.space.coords:
         if coordinates is not None:
@@ -119,6 +132,7 @@ def _distances(
 def _motion(
     asked: Question | None, column: str | None, rows: list[int | None], recorded: np.ndarray
 ) -> tuple[str, np.ndarray]:
+    """Return the name of the measure of motion, and its values (subject,). `recorded` are those from ingest."""
     if asked is None:
         return "mean_fd", recorded
     if column is None:
@@ -131,11 +145,15 @@ def _motion(
 
 
 def _sites(asked: Question | None, column: str | None, rows: list[int | None]) -> tuple[str | None, np.ndarray]:
-    """The column of sites, and each subject's as the table first spells it, or None."""
-    name = asked and (asked.table.require(column) if column else asked.table.find(*_USUAL_SITE))
-    if not asked or not name:
-        return None, np.full(len(rows), None)
-    levels, cells = table_column(asked, name, rows, categorical=True), asked.table.cells(name)
+    """Return the name of the column of sites, and each subject's site as the table first spells it, or None."""
+    unknown = None, np.full(len(rows), None)
+    if asked is None:
+        return unknown
+    name = asked.table.require(column) if column else asked.table.find(*_USUAL_SITE)
+    if not name:
+        return unknown
+    levels = table_column(asked, name, rows, categorical=True)
+    cells = asked.table.cells(name)
     spelled: dict[str, str] = {}
     for level, row in zip(levels, rows, strict=True):
         if level is not None and row is not None:
@@ -145,38 +163,55 @@ def _sites(asked: Question | None, column: str | None, rows: list[int | None]) -
         if column:
             raise InputError(f"{problem}. Give --site a column that groups them.")
         warn(f"{problem}, so it is not taken for the site. Name another column with --site.")
-        return None, np.full(len(rows), None)
+        return unknown
     return name, np.array([spelled.get(level) for level in levels], object)
 
 
-def _outlying(name: str, values: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Who is far on the bad side of their site's median; in a small or unknown site, of the cohort's."""
+def _outlying(name: str, values: np.ndarray, site_numbers: np.ndarray) -> np.ndarray:
+    """Return whether each subject is an outlier in the measure `name`. `values` and `site_numbers` are (subject,).
+
+    An outlier is over 3.5 robust standard deviations on the bad side of the median of its site, or of the cohort if
+    the site is small or unknown. The robust standard deviation is the median absolute deviation over Φ⁻¹(0.75).
+    """
     if np.isnan(values).all():
         return np.zeros(len(values), bool)
-    by_site = pd.Series(values).groupby(groups)
-    own = (groups >= 0) & (by_site.transform("count").to_numpy() >= _FEWEST_AT_SITE)
-    centre = np.where(own, by_site.transform("median"), np.nanmedian(values))
-    worse = (values - centre) * (1 if name in _HIGH_IS_BAD else -1)
-    deviation = np.nanmedian(np.abs(worse)) / special.ndtri(0.75)
-    return np.asarray(worse > np.maximum(OUTLYING * deviation, _LEAST_DIFFERENCE[name] * np.abs(centre) + 1e-9))
+    by_site = pd.Series(values).groupby(site_numbers)
+    site_has_median = (site_numbers >= 0) & (by_site.transform("count").to_numpy() >= _FEWEST_AT_SITE)
+    centre = np.where(site_has_median, by_site.transform("median"), np.nanmedian(values))
+    worse_by = (values - centre) * (1 if name in _HIGH_IS_BAD else -1)
+    deviation = np.nanmedian(np.abs(worse_by)) / special.ndtri(0.75)
+    least_difference = _LEAST_DIFFERENCE[name] * np.abs(centre) + 1e-9
+    return np.asarray(worse_by > np.maximum(OUTLYING * deviation, least_difference))
 
 
-def _table(store: Store, values: Mapping[str, np.ndarray], groups: np.ndarray) -> pd.DataFrame:
-    marks = np.column_stack([_outlying(name, values[name], groups) for name in NAMES])
+def _table(store: Store, values: Mapping[str, np.ndarray], site_numbers: np.ndarray) -> pd.DataFrame:
+    """Make the table of subjects, with their measures and the ones in which they are outliers."""
+    marks = np.column_stack([_outlying(name, values[name], site_numbers) for name in NAMES])
     table = pd.DataFrame({"participant_id": store.subjects, **values})
-    table = table if store.holds_matrices else table.astype({"frames": np.int64})
+    if not store.holds_matrices:
+        table = table.astype({"frames": np.int64})
     return table.assign(outlier=marks.any(axis=1), outlier_in=[",".join(np.array(NAMES)[row]) for row in marks])
 
 
 def _f_test(share: np.ndarray, between: np.ndarray | int, within: np.ndarray) -> np.ndarray:
+    """Return the p of an F test from the `share` of variance explained, R², and its two degrees of freedom.
+
+    Under the null, R² follows Beta(between / 2, within / 2). The arrays are (edge,).
+    """
     return np.asarray(special.betaincc(np.divide(between, 2), within / 2, share.clip(0, 1)))
 
 
 def _qc_fc(r: np.ndarray, counts: np.ndarray, distances: np.ndarray | None) -> dict[str, Any] | None:
+    """Summarise QC-FC (Ciric et al. 2017), or return None if no edge has it.
+
+    `r` is each edge's correlation with motion, over `counts` subjects, and `distances` its length. All are (edge,).
+    By chance, r² follows Beta(1/2, (n − 2) / 2).
+    """
     known = np.isfinite(r)
     if not known.any():
         return None
-    r, dof = r[known], counts[known] - 2
+    r = r[known]
+    dof = counts[known] - 2
     dependence = None
     if distances is not None and np.ptp(distances[known]) and np.ptp(r):
         dependence = float(pd.Series(r).corr(pd.Series(distances[known]), method="spearman"))
@@ -191,13 +226,23 @@ def _qc_fc(r: np.ndarray, counts: np.ndarray, distances: np.ndarray | None) -> d
     }
 
 
-def _site_differences(values: Mapping[str, np.ndarray], groups: np.ndarray, by_site: RunningAnova) -> dict[str, Any]:
-    indicators = np.where(groups[:, None] < 0, np.nan, groups[:, None] == np.arange(1, groups.max() + 1))
-    measures = [
-        {"measure": name, "share": found.r**2, "p": found.p, "marked": found.marked}
-        for name in NAMES
-        for found in associations(values[name], np.ones((len(groups), 1)), {"site": indicators})
-    ]
+def _site_differences(
+    values: Mapping[str, np.ndarray], site_numbers: np.ndarray, by_site: RunningAnova
+) -> dict[str, Any]:
+    """Give the share of variance that site explains in each measure and in the edges, by one-way ANOVA.
+
+    `site_numbers` and each of `values` are (subject,). By chance, the mean share is between / (between + within), for
+    those degrees of freedom.
+    """
+    indicators = np.where(
+        site_numbers[:, None] < 0, np.nan, site_numbers[:, None] == np.arange(1, site_numbers.max() + 1)
+    )
+    intercept = np.ones((len(site_numbers), 1))
+    measures = []
+    for name in NAMES:
+        for found in associations(values[name], intercept, {"site": indicators}):
+            measures.append({"measure": name, "share": found.r**2, "p": found.p, "marked": found.marked})
+
     share, between, within = by_site.result()
     known = np.isfinite(share)
     if not known.any():
@@ -214,22 +259,38 @@ def _site_differences(values: Mapping[str, np.ndarray], groups: np.ndarray, by_s
 def _with_phenotypes(
     store: Store, asked: Question, model: Model, rows: Mapping[str, int], values: Mapping[str, np.ndarray]
 ) -> list[dict[str, Any]]:
+    """Relate each phenotype to each measure, before and after the covariates, and to being dropped from the design."""
     used = store.positions(model.scans)
+    intercept = model.basis[:, :1]
     records = []
-
-    def record(measure: str, found: Association, alone: float | None, adjusted: bool = True) -> None:
-        after = {"r": found.r, "p": found.p, "marked": found.marked} if adjusted else {}
-        names = {"phenotype": label(found, model), "measure": measure, "signed": found.signed, "r_alone": alone}
-        higher = {"higher_in": higher_in(found, model) if adjusted else None}
-        records.append(names | {"r": None, "p": None, "marked": False} | after | higher)
-
     for name in NAMES:
-        after = {each.phenotype: each for each in with_phenotypes(values[name][used], model, model.basis)}
-        for alone in with_phenotypes(values[name][used], model, model.basis[:, :1]):
-            record(name, after.get(alone.phenotype, alone), alone.r, alone.phenotype in after)
+        measure = values[name][used]
+        adjusted = {found.phenotype: found for found in with_phenotypes(measure, model, model.basis)}
+        for alone in with_phenotypes(measure, model, intercept):
+            if alone.phenotype in adjusted:
+                records.append(_record(name, adjusted[alone.phenotype], alone.r, model))
+            else:  # it cannot be tested after the covariates, as when it is one of them
+                untested = {"r": None, "p": None, "marked": False, "higher_in": None}
+                records.append(_record(name, alone, alone.r, model) | untested)
+
+    # Subjects that the design's subset leaves out do not count as dropped.
     rows = {unit: row for unit, row in rows.items() if model.record["subjects_dropped"].get(unit) != LEFT_OUT}
     matched = store.positions(tuple(rows))
-    own = {name: each[matched] for name, each in store.covariates().items() if name not in asked.table.header}
-    for found in dropping(asked, model, rows, own):
-        record("dropped", found, None)
+    measures = {name: column[matched] for name, column in store.covariates().items() if name not in asked.table.header}
+    for found in dropping(asked, model, rows, measures):
+        records.append(_record("dropped", found, None, model))
     return records
+
+
+def _record(measure: str, found: Association, r_alone: float | None, model: Model) -> dict[str, Any]:
+    """Describe one measure's association with one phenotype. `r_alone` is their correlation without covariates."""
+    return {
+        "phenotype": label(found, model),
+        "measure": measure,
+        "signed": found.signed,
+        "r_alone": r_alone,
+        "r": found.r,
+        "p": found.p,
+        "marked": found.marked,
+        "higher_in": higher_in(found, model),
+    }

@@ -1,5 +1,6 @@
 """The figures of `qc.html`."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,6 +25,7 @@ _MOST_PHENOTYPES = 4
 
 
 def figures(quality: Quality) -> Iterator[tuple[str, Figure]]:
+    """Draw each figure that the findings allow, and yield it with its name in the page."""
     table = quality.subjects
     names = [name for name in _LABELS if table[name].notna().any()]
     yield "measures", _measures(table, names)
@@ -31,13 +33,14 @@ def figures(quality: Quality) -> Iterator[tuple[str, Figure]]:
         yield "qc_fc", _qc_fc(quality.qc_fc, quality.distances, quality.findings["qc_fc"])
     if quality.findings["sites"]:
         yield "sites", _sites(table, names)
-    if any(each["r"] is not None for each in quality.findings["phenotypes"]):
+    if any(association["r"] is not None for association in quality.findings["phenotypes"]):
         yield "phenotypes", _phenotypes(quality.findings["phenotypes"])
 
 
 def _grid(count: int, row_height: float, **options: Any) -> tuple[Figure, Any]:
+    """Make a figure of `count` panels, with up to three in a row."""
     columns = 2 if count == 4 else min(count, 3)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     figure, axes = panels(9, row_height * rows, columns, rows, **options)
     for unused in axes[count:]:
         unused.remove()
@@ -45,13 +48,16 @@ def _grid(count: int, row_height: float, **options: Any) -> tuple[Figure, Any]:
 
 
 def _marked(table: pd.DataFrame, name: str) -> np.ndarray:
-    return np.array([name in each.split(",") for each in table.outlier_in])
+    """Return whether each subject is an outlier in the measure `name`."""
+    return np.array([name in measures.split(",") for measures in table.outlier_in])
 
 
 def _measures(table: pd.DataFrame, names: list[str]) -> Figure:
+    """Draw a histogram of each measure, with a red mark below it for each outlier."""
     figure, axes = _grid(len(names), 2.3)
     for name, axis in zip(names, axes, strict=True):
-        values, marked = table[name].to_numpy(float), _marked(table, name)
+        values = table[name].to_numpy(float)
+        marked = _marked(table, name)
         known = values[np.isfinite(values)]
         axis.set_xlabel(_LABELS[name])
         if np.ptp(known) <= 1e-9 * abs(known[0]):
@@ -67,18 +73,25 @@ def _measures(table: pd.DataFrame, names: list[str]) -> Figure:
 
 
 def _qc_fc(r: np.ndarray, distances: np.ndarray | None, found: dict[str, Any]) -> Figure:
-    known, by_distance = np.isfinite(r), found["distance_dependence"] is not None
-    figure, axes = panels(9 if by_distance else 5.5, 3.2, 1 + by_distance)
-    reach, half = min(1, max(1.05 * np.abs(r[known]).max(), 3 / found["subjects"] ** 0.5)), found["subjects"] / 2 - 1
-    axes[0].hist(r[known], 60, range=(-reach, reach), density=True, color=BLUE, label="Observed")
+    """Draw the edges' correlations with motion, `r`, beside chance, and against the edges' lengths if known."""
+    known = np.isfinite(r)
+    r = r[known]
+    by_distance = found["distance_dependence"] is not None
+    figure, axes = panels(9, 3.2, 2) if by_distance else panels(5.5, 3.2)
+
+    reach = min(1, max(1.05 * np.abs(r).max(), 3 / found["subjects"] ** 0.5))
+    axes[0].hist(r, 60, range=(-reach, reach), density=True, color=BLUE, label="Observed")
     grid = np.linspace(-reach, reach, 201)[1:-1]
-    axes[0].plot(grid, stats.beta.pdf(grid, half, half, loc=-1, scale=2), color="black", label="By chance")
+    shape = found["subjects"] / 2 - 1  # by chance, (r + 1) / 2 follows Beta(n/2 − 1, n/2 − 1)
+    axes[0].plot(grid, stats.beta.pdf(grid, shape, shape, loc=-1, scale=2), color="black", label="By chance")
     axes[0].set(xlabel="QC-FC: a connection's correlation with motion", ylabel="Density")
     axes[0].legend(frameon=False)
+
     if by_distance and distances is not None:
-        axes[1].plot(distances[known], r[known], ".", color=BLUE, markersize=2, alpha=min(1, 0.05 + 800 / known.sum()))
-        parts = np.array_split(np.argsort(distances[known]), int(np.clip(known.sum() // 30, 1, 20)))
-        means = np.array([(distances[known][part].mean(), r[known][part].mean()) for part in parts])
+        distances = distances[known]
+        axes[1].plot(distances, r, ".", color=BLUE, markersize=2, alpha=min(1, 0.05 + 800 / len(r)))
+        bins = np.array_split(np.argsort(distances), int(np.clip(len(r) // 30, 1, 20)))
+        means = np.array([(distances[edges].mean(), r[edges].mean()) for edges in bins])
         axes[1].axhline(0, color=GREY, linewidth=0.8)
         axes[1].plot(*means.T, color=RED, label=f"Mean; ρ = {found['distance_dependence']:.2f}")
         axes[1].set(xlabel="Distance (mm)", ylabel="QC-FC")
@@ -87,12 +100,14 @@ def _qc_fc(r: np.ndarray, distances: np.ndarray | None, found: dict[str, Any]) -
 
 
 def _sites(table: pd.DataFrame, names: list[str]) -> Figure:
+    """Draw each measure at the largest sites, with a point for each subject and a line at each site's median."""
     sites = sorted(table.site.value_counts().index[:_MOST_SITES])
     figure, axes = _grid(len(names), 0.9 + 0.24 * max(len(sites), 4), sharey=True)
     places = table.site.map({site: place for place, site in enumerate(sites)}).to_numpy(float)
     jittered = places + np.random.default_rng(0).uniform(-0.25, 0.25, len(table))
     for name, axis in zip(names, axes, strict=True):
-        values, marked = table[name].to_numpy(float), _marked(table, name)
+        values = table[name].to_numpy(float)
+        marked = _marked(table, name)
         axis.plot(values[~marked], jittered[~marked], ".", color=BLUE, markersize=3, alpha=0.5)
         axis.plot(values[marked], jittered[marked], ".", color=RED, markersize=4)
         medians = table[name].groupby(places).quantile()
@@ -103,18 +118,24 @@ def _sites(table: pd.DataFrame, names: list[str]) -> Figure:
 
 
 def _phenotypes(records: list[dict[str, Any]]) -> Figure:
+    """Draw the measures' correlations with the most related phenotypes: bars after the covariates, circles before."""
     table = pd.DataFrame(records).astype({"r": float, "r_alone": float, "p": float})
     shown = table.groupby("phenotype").p.min().sort_values(kind="stable").index[:_MOST_PHENOTYPES]
-    measures, labels = list(dict.fromkeys(table.measure)), _LABELS | {"dropped": "Being dropped"}
+    measures = list(dict.fromkeys(table.measure))
+    labels = _LABELS | {"dropped": "Being dropped"}
     figure, axes = _grid(len(shown), 1.2 + 0.3 * len(measures), sharey=True)
     reach = min(1.05, max(0.3, 1.15 * np.nanmax(table[["r", "r_alone"]].abs())))
     for phenotype, axis in zip(shown, axes, strict=True):
         rows = table[table.phenotype == phenotype]
-        places, signed = rows.measure.map(measures.index), rows.signed.all()
+        places = rows.measure.map(measures.index)
+        signed = rows.signed.all()
         axis.barh(places, rows.r.fillna(0), 0.6, color=np.where(rows.marked, RED, BLUE))
         axis.plot(rows.r_alone, places, "o", color="black", markerfacecolor="white", markersize=5)
         axis.axvline(0, color=GREY, linewidth=0.8)
-        axis.set(xlabel="Correlation" if signed else "Multiple correlation", xlim=(-reach * signed, reach))
+        if signed:
+            axis.set(xlabel="Correlation", xlim=(-reach, reach))
+        else:
+            axis.set(xlabel="Multiple correlation", xlim=(0, reach))
         if signed and "higher_in" in rows:
             for row in rows.dropna(subset=["higher_in"])[:1].itertuples():
                 side = "right" if row.r > 0 else "left"

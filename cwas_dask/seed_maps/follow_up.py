@@ -1,10 +1,12 @@
 """The seed-based map of a cluster: which connections drive it, and in which direction."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
+from cwas_dask.arguments.docstrings import with_shared_text
 from cwas_dask.cohort.cohort import Cohort, store_of
 from cwas_dask.design.design import Design
 from cwas_dask.engine.named_tasks import Shapes, lazy_variables
@@ -22,38 +24,77 @@ DESCRIPTIVE = (
 
 
 @noting_warnings
-def follow_up(cohort: Cohort, design: Design, seed_mask: Mask, *, connectivity: str = "z") -> xr.Dataset:
+@with_shared_text
+def follow_up(cohort: Cohort, design: Design, seed_mask: Mask, *, connectivity: Literal["z", "r"] = "z") -> xr.Dataset:
     """Describe how a seed region's connections vary with the phenotype. Nothing is computed yet.
 
-    `seed_mask` is a mask, or a cluster of a result, as in ``result.cluster == 1``.
+    Each node's connectivity with the seed's mean series is regressed on the design. This is descriptive, and gives no
+    p-values: if these data chose the seed, the effects are inflated.
 
-    Returns a lazy Dataset with, for each node, ``effect`` (the change in Fisher z per unit of the phenotype,
-    or between levels), its ``t``, the subjects' ``mean_z``, and ``seed``. It is descriptive, and has no p-values.
-    The coordinate ``contrast`` says what a positive effect means. To follow up a result on Pearson's r, give
-    ``connectivity="r"``: effects are then changes in r, and the mean is ``mean_r``.
+    Parameters
+    ----------
+    %(cohort)s
+    design : Design
+        The phenotypes to describe, and the covariates.
+    seed_mask : path, pair of paths or array of bool
+        The seed: a mask in the cohort's format, or a cluster of a result, as in ``result.cluster == 1``.
+    connectivity : {"z", "r"}, default "z"
+        Fisher's z, or Pearson's r to follow up a result on r. With ``"r"``, the effects are changes in r, and the mean
+        is ``mean_r``.
+
+    Returns
+    -------
+    xarray.Dataset
+        A lazy result. For each node it has ``effect`` (the change in Fisher z per unit of the phenotype, or between
+        levels), its ``t``, the subjects' ``mean_z``, and whether it is in the ``seed``. The coordinate ``contrast``
+        says what a positive effect means.
+
+    Examples
+    --------
+    >>> import cwas_dask as cw
+    >>> import xarray as xr
+    >>> seed = xr.open_zarr("results/result.zarr").cluster == 1
+    >>> design = cw.Design("participants.tsv", test="diagnosis")
+    >>> maps = cw.follow_up(cw.open_cohort("cohort.zarr"), design, seed).compute()
+    >>> maps.contrast.item()
+    'diagnosis: patient vs control'
     """
     check_choice("connectivity", connectivity, ("z", "r"))
-    store, fisher = store_of(cohort), connectivity == "z"
+    store = store_of(cohort)
+    fisher = connectivity == "z"
     aligned = Aligned.of(store, design)
-    model, subjects, nodes = aligned.model, aligned.scope.subjects, np.arange(len(store.space))
-    if limits := [f"--{role}" for role in model.record["exchangeability"]]:
+    model = aligned.model
+    nodes = np.arange(len(store.space))
+    limits = [f"--{role}" for role in model.record["exchangeability"]]
+    if limits:
         warn(
             f"A follow-up draws no permutations, so its effects and t make no allowance for {listing(limits)}. To "
             "adjust for a column, add it to --covariates."
         )
     seeds = select_nodes(store.space, seed_mask, "seed mask")
-    contrasts = {name: column for each in model.contrasts.values() for name, column in each.items()}
-    key = digest("follow-up", store.data_key(subjects), seeds, model.key, *["r"] * (not fisher))
+    contrasts: dict[str, np.ndarray] = {}
+    for phenotype_contrasts in model.contrasts.values():
+        contrasts |= phenotype_contrasts
+    key_parts = ["follow-up", store.data_key(aligned.scope.subjects), seeds, model.key]
+    if not fisher:
+        key_parts.append("r")
+    key = digest(*key_parts)
+
     shapes: Shapes = dict.fromkeys(("effect", "t"), (("node", "seeds", "contrast"), float))
     fits = lazy_variables(
         seed_fits(replace(aligned.scope, fisher=fisher), model, [seeds], key),
         {**shapes, "mean": (("node", "seeds"), np.float32)},
         {"node": len(nodes), "seeds": 1, "contrast": len(contrasts)},
     )
-    variables = {name.replace("mean", f"mean_{connectivity}"): each.isel(seeds=0) for name, each in fits.items()}
-    variables["seed"] = xr.Variable("node", np.isin(nodes, seeds))
+    variables = {
+        "effect": fits["effect"].isel(seeds=0),
+        "t": fits["t"].isel(seeds=0),
+        f"mean_{connectivity}": fits["mean"].isel(seeds=0),
+        "seed": xr.Variable("node", np.isin(nodes, seeds)),
+    }
     provenance = {"note": DESCRIPTIVE, "contrasts": list(contrasts), **model.record, "cohort": cohort_record(store)}
-    provenance |= {} if fisher else {"options": {"connectivity": "r"}}
+    if not fisher:
+        provenance["options"] = {"connectivity": "r"}
     attrs = result_attributes("follow-up", store.space, key, provenance) | {"note": DESCRIPTIVE}
     coords = node_coordinates(store.space, nodes) | {"contrast": np.array(list(contrasts), object)}
     result = xr.Dataset(variables, coords, attrs)

@@ -50,7 +50,8 @@ def test_plan_counts_the_blocks_bytes_and_requests_of_the_run(wide, monkeypatch,
 
     def counting(file):
         data = read(file)
-        sizes.extend([len(data)] * bool(PLANNED.search(file.url)))
+        if PLANNED.search(file.url):
+            sizes.append(len(data))
         return data
 
     monkeypatch.setattr(Location, "read", counting)
@@ -107,8 +108,8 @@ def test_arrays_wait_only_for_storage_that_holds_the_output():
 
 @pytest.mark.parametrize(
     "option",
-    [{"bandwidth": each} for each in ("fast", "10Gb", "GB", "", 0, -1, float("nan"), True)]
-    + [{"latency": each} for each in ("soon", -1, 30, float("nan"))]
+    [{"bandwidth": bandwidth} for bandwidth in ("fast", "10Gb", "GB", "", 0, -1, float("nan"), True)]
+    + [{"latency": latency} for latency in ("soon", -1, 30, float("nan"))]
     + [{"bits": 8}, {"inference": "none"}],
 )
 def test_bad_options_are_refused(option):

@@ -23,21 +23,21 @@ pytestmark = pytest.mark.filterwarnings("ignore::cwas_dask.CwasWarning")
 
 def edges(series):
     with np.errstate(invalid="ignore", divide="ignore"):
-        r = np.array([np.corrcoef(each.T.astype(np.float64))[np.triu_indices(each.shape[1], 1)] for each in series])
+        r = np.array([np.corrcoef(scan.T.astype(np.float64))[np.triu_indices(scan.shape[1], 1)] for scan in series])
     return np.arctanh(r)
 
 
 def assert_noise_and_likeness(table, z):
-    for subject, own in enumerate(z):
-        others, have = np.nanmean(np.delete(z, subject, axis=0), axis=0), np.isfinite(own)
-        assert table.noise[subject] == pytest.approx(np.sqrt(np.nanmean((own - others) ** 2)), abs=2e-5)
-        assert table.likeness[subject] == pytest.approx(stats.pearsonr(own[have], others[have])[0], abs=2e-5)
+    for subject, subject_z in enumerate(z):
+        others, have = np.nanmean(np.delete(z, subject, axis=0), axis=0), np.isfinite(subject_z)
+        assert table.noise[subject] == pytest.approx(np.sqrt(np.nanmean((subject_z - others) ** 2)), abs=2e-5)
+        assert table.likeness[subject] == pytest.approx(stats.pearsonr(subject_z[have], others[have])[0], abs=2e-5)
 
 
 def array_cohort(folder, series, names=None, **options):
-    for at, values in enumerate(series):
-        np.save(folder / f"{at}.npy", values)
-    rows = [(name, f"{at}.npy") for at, name in enumerate(names or support.ids(len(series)))]
+    for subject, values in enumerate(series):
+        np.save(folder / f"{subject}.npy", values)
+    rows = [(name, f"{subject}.npy") for subject, name in enumerate(names or support.ids(len(series)))]
     return cw.ingest(support.write_list(folder, rows), folder / "c.zarr", regions="columns", progress=False, **options)
 
 
@@ -53,11 +53,11 @@ def gappy(tmp_path_factory):
     series[:, :, :5] += 5 * table.fd.to_numpy()[:, None, None] * support.noise(40, 1, 90, seed=1)
     series[3, :, 6:9] = series[20, :, 7] = series[:, :, 13] = 0
     series[9] = np.random.default_rng(4).standard_normal(series[9].shape) * series[9].any(axis=0)
-    series = [each[: 60 if site == "a" else 90] for each, site in zip(series, table.site, strict=True)]
+    series = [scan[: 60 if site == "a" else 90] for scan, site in zip(series, table.site, strict=True)]
     series[30] = series[30][:25]
     table.loc[5, "fd"] = np.nan
     cohort = array_cohort(tmp_path_factory.mktemp("gappy"), series, min_coverage=0.9)
-    return cohort, table, series, edges([each[:, :13] for each in series])
+    return cohort, table, series, edges([scan[:, :13] for scan in series])
 
 
 def test_each_subject_s_measures_and_outliers(gappy):
@@ -66,7 +66,7 @@ def test_each_subject_s_measures_and_outliers(gappy):
     assert list(found)[:7] == ["participant_id", *FROM_SCANS]
     assert found.frames.tolist() == list(map(len, series))
     np.testing.assert_allclose(found.mean_fd, table.fd)
-    np.testing.assert_allclose(found.coverage, [each.any(axis=0).sum() / 13 for each in series])
+    np.testing.assert_allclose(found.coverage, [scan.any(axis=0).sum() / 13 for scan in series])
     assert_noise_and_likeness(found, z)
     marked = {name: np.flatnonzero(found.outlier_in.str.contains(name)).tolist() for name in FROM_SCANS}
     assert (marked["frames"], marked["coverage"], marked["mean_fd"]) == ([30], [3, 20], [])
@@ -121,9 +121,11 @@ def test_qc_fc_sites_and_phenotypes(gappy):
     tests = [stats.f_oneway(*(edge[(table.site == site) & np.isfinite(edge)] for site in "abc")) for edge in z.T]
     shares = [2 * f / (2 * f + count - 3) for (f, _), count in zip(tests, np.isfinite(z).sum(axis=0), strict=True)]
     assert found["sites"]["edges"]["mean_share"] == pytest.approx(np.mean(shares), abs=1e-5)
-    assert found["sites"]["edges"]["share_significant"] == np.mean([each.pvalue <= 0.05 for each in tests])
-    assert {"frames", "temporal_dof"} <= {each["measure"] for each in found["sites"]["measures"] if each["marked"]}
-    by_measure = {each["measure"]: each for each in found["phenotypes"]}
+    assert found["sites"]["edges"]["share_significant"] == np.mean([test.pvalue <= 0.05 for test in tests])
+    assert {"frames", "temporal_dof"} <= {
+        record["measure"] for record in found["sites"]["measures"] if record["marked"]
+    }
+    by_measure = {record["measure"]: record for record in found["phenotypes"]}
     known = table.dropna()
     assert by_measure["mean_fd"]["r_alone"] == pytest.approx(stats.spearmanr(known.fd, known.group == "patient")[0])
     assert (by_measure["mean_fd"]["marked"], by_measure["frames"]["marked"]) == (True, False)
@@ -135,7 +137,7 @@ def test_many_nodes_are_sampled_and_a_large_cohort_is_read_twice(tmp_path, monke
     space = volume_space(np.ones((15, 15, 15), bool), support.AFFINE)
     space = space if kind == "volume" else surface_space({"L": Mesh(*support.sheet(58))})
     series, table = support.noise(20, len(space), 20), support.phenotypes(20).assign(mean_fd=np.arange(20) / 50)
-    cohort = support.cohort_in_memory(tmp_path / "c.zarr", space, 20, lambda at: series[at].copy())
+    cohort = support.cohort_in_memory(tmp_path / "c.zarr", space, 20, lambda subject: series[subject].copy())
     monkeypatch.setattr(measures, "_MOST_STRETCHES", 2)
     monkeypatch.setattr(measures, "_MOST_HELD", 0)
     nodes = measures.sample_nodes(store_of(cohort))
@@ -147,7 +149,7 @@ def test_many_nodes_are_sampled_and_a_large_cohort_is_read_twice(tmp_path, monke
 
 def test_a_store_of_matrices(tmp_path):
     series = support.noise(12, 9)
-    z = np.array([np.arctanh(np.corrcoef(each.T) - np.eye(9)) for each in series])
+    z = np.array([np.arctanh(np.corrcoef(scan.T) - np.eye(9)) for scan in series])
     z[4, 2] = z[4, :, 2] = np.nan
     cohort = support.matrix_cohort(tmp_path, z)
     found = cw.qc(cohort, out=tmp_path / "qc")
@@ -180,8 +182,8 @@ def test_measures_are_covariates_and_phenotypes(gappy, name):
     expected = statistic(copied, test="group", covariates="copy")
     np.testing.assert_allclose(statistic(table, test="group", covariates=name), expected, rtol=1e-4)
     np.testing.assert_allclose(statistic(table, test=name), statistic(copied, test="copy"), rtol=1e-4)
-    own = statistic(table.assign(**{name: table.age}), test="group", covariates=name)
-    np.testing.assert_allclose(own, statistic(table, test="group", covariates="age"), rtol=1e-4)
+    from_table = statistic(table.assign(**{name: table.age}), test="group", covariates=name)
+    np.testing.assert_allclose(from_table, statistic(table, test="group", covariates="age"), rtol=1e-4)
 
 
 def test_series_are_read_only_for_a_measure_that_needs_them(gappy, monkeypatch):
@@ -198,7 +200,7 @@ def test_series_are_read_only_for_a_measure_that_needs_them(gappy, monkeypatch):
 @pytest.mark.slow
 def test_the_command_keeps_text_as_text_and_overwrites_nothing(cwas, tmp_path):
     names = ["=SUM(1)", "<script>x</script>", *support.ids(18)]
-    series = [each[: 10 if at < 2 else 40] for at, each in enumerate(support.noise(20, 6, 40))]
+    series = [scan[: 10 if subject < 2 else 40] for subject, scan in enumerate(support.noise(20, 6, 40))]
     array_cohort(tmp_path, series, names)
     table = support.phenotypes(20).assign(participant_id=names, site=["<b>$\\x$", "@home"] * 10, mean_fd=range(20))
     table.rename(columns={"score": "<i>$_$"}).to_csv(tmp_path / "p.csv", index=False)
@@ -207,7 +209,7 @@ def test_the_command_keeps_text_as_text_and_overwrites_nothing(cwas, tmp_path):
     assert (done.returncode, "coordinates are unknown" in done.stdout) == (0, True)
     page, saved = (tmp_path / "qc/qc.html").read_text("utf-8"), pd.read_csv(tmp_path / "qc/qc.tsv", sep="\t")
     assert not re.search("<script|<b>|<i>|https?:", page)
-    assert all(each in text_of(tmp_path / "qc") for each in ("<script>x</script>", "<b>$\\x$", "<i>$_$"))
+    assert all(name in text_of(tmp_path / "qc") for name in ("<script>x</script>", "<b>$\\x$", "<i>$_$"))
     assert page.count("<img") == 4
     assert (saved.columns[0], len(saved)) == ("participant_id", 20)
     assert {"'=SUM(1)", "'@home"} <= {*saved.participant_id, *saved.site}
@@ -224,7 +226,7 @@ def test_tiny_cohorts(tmp_path, subjects, nodes):
     table = support.phenotypes(subjects).assign(mean_fd=np.arange(subjects) / 7)
     cohort = array_cohort(tmp_path, support.noise(subjects, nodes))
     found = cw.qc(cohort, cw.Design(table, covariates="1"), out=tmp_path / "qc")
-    assert found.noise.notna().tolist() == [subjects > 1] * subjects
+    assert found.noise.notna().tolist() == np.full(subjects, subjects > 1).tolist()
     assert ("There is no QC-FC" in text_of(tmp_path / "qc")) == (subjects < 3)
 
 
