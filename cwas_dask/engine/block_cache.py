@@ -76,9 +76,12 @@ class CachedBlock:
 
 @dataclass(frozen=True)
 class BlockCache:
+    """A folder of pieces."""
+
     folder: Location
 
     def put(self, seeds: np.ndarray, arrays: Mapping[str, np.ndarray]) -> CachedBlock:
+        """Write the seeds' arrays as one piece. Its marker comes last, so an interrupted piece is never found."""
         piece = _name(seeds)
         for name, array in arrays.items():
             _write(self.folder, f"{piece}/{name}", array)
@@ -107,7 +110,10 @@ class BlockCache:
         return [self._cover(seeds, pieces) for seeds in blocks]
 
     def _cover(self, seeds: np.ndarray, pieces: Sequence[str]) -> CachedBlock | None:
-        missing, chosen, found = seeds, [], []
+        """Gather the seeds' rows from whichever pieces hold them. None if some seed is in no piece."""
+        missing = seeds
+        chosen = []
+        found = []
         for piece in pieces:
             first, last = map(int, piece.split("-")[:2])
             if not len(missing) or last < missing[0] or first > missing[-1]:
@@ -116,9 +122,11 @@ class BlockCache:
                 held = _read(self.folder, piece, _MARKER)[0]
             except DamagedPiece:
                 continue
-            common, _, rows = np.intersect1d(missing, held, True, return_indices=True)
+            common, _, rows = np.intersect1d(missing, held, assume_unique=True, return_indices=True)
             if len(common):
                 chosen.append((piece, rows))
                 found.append(common)
-                missing = np.setdiff1d(missing, common, True)
-        return None if len(missing) else CachedBlock(self.folder, tuple(chosen), np.argsort(np.concatenate(found)))
+                missing = np.setdiff1d(missing, common, assume_unique=True)
+        if len(missing):
+            return None
+        return CachedBlock(self.folder, tuple(chosen), np.argsort(np.concatenate(found)))

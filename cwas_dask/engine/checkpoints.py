@@ -54,7 +54,8 @@ class Checkpoints:
     """The long tasks of some lazy results: the blocks of their jobs, and any `checkpointed_task` after those."""
 
     def __init__(self, datasets: Sequence[xr.Dataset], folder: Location) -> None:
-        self._folder, self._run = folder, uuid.uuid4().hex
+        self._folder = folder
+        self._run = uuid.uuid4().hex
         self._needed: dict[Any, Any] = {}
         self._blocks: dict[str, Blocks] = {}
         for dataset in datasets:
@@ -65,15 +66,18 @@ class Checkpoints:
 
     @property
     def resources(self) -> Resources | None:
-        """What the blocks were planned for; None if there are none."""
-        return max((each.plan.resources for each in self._blocks.values()), key=lambda r: r.memory, default=None)
+        """Of the resources that the blocks were planned for, those with most memory. None if there are no blocks."""
+        planned = [blocks.plan.resources for blocks in self._blocks.values()]
+        return max(planned, key=lambda resources: resources.memory, default=None)
 
     @property
     def _at_once(self) -> int:
+        """How many tasks run at the same time."""
         resources = self.resources
         return resources.workers * resources.threads if resources else 1
 
     def check_stores(self, client: distributed.Client | None) -> None:
+        """Refuse to start if the workers cannot read a cohort that the blocks need."""
         if client:
             for store in {blocks.job.scope.store.location for blocks in self._blocks.values()}:
                 check_workers_see(client, store)
@@ -98,9 +102,10 @@ class Checkpoints:
         """Compute and keep what comes before some blocks, a stage at a time. `tasks` gives what is left to do."""
         for stage in stages_of(blocks.plan.steps):
             graph = tasks()
-            if keys := [key for key in graph if key[0] == f"{stage}-{self._keeping(blocks.name)}"]:
+            keys = [key for key in graph if key[0] == f"{stage}-{self._keeping(blocks.name)}"]
+            if keys:
                 with progress_bar(stage, len(keys), show=progress, at_once=self._at_once) as advance:
-                    compute_each(client, cull(graph, keys)[0], keys, lambda *_: advance(1))
+                    compute_each(client, cull(graph, keys)[0], keys, finished=lambda key, value: advance(1))
 
     def _keeping(self, name: str) -> str:
         """The name of a task that keeps its value. It returns a checkpoint, so it needs a key of its own."""
@@ -109,6 +114,7 @@ class Checkpoints:
     def _compute_blocks(
         self, client: distributed.Client | None, progress: bool, relay: bool, meanwhile: Callable[[], None]
     ) -> None:
+        """Find the blocks that have checkpoints, and compute and keep the others."""
         graph: dict[Any, Any] = {}
         waiting: dict[Any, tuple[Blocks, BlockCache]] = {}
         done = 0
@@ -138,7 +144,8 @@ class Checkpoints:
         with progress_bar("Testing", sum(sizes.values()), show=progress, at_once=self._at_once) as advance:
 
             def finished(key: Any, value: Any) -> None:
-                (blocks, cache), index = waiting[key], key[1]
+                blocks, cache = waiting[key]
+                _, index = key
                 kept = cache.put(blocks.plan.blocks[index], value) if relay else value
                 self._done[blocks.name, index] = DataNode(None, kept)
                 advance(sizes[key])
@@ -147,7 +154,7 @@ class Checkpoints:
                 compute_each(client, cull(graph, list(waiting))[0], list(waiting), finished, meanwhile)
 
     def _compute_permutations(self, client: distributed.Client | None, progress: bool, relay: bool) -> None:
-        """The `checkpointed_task`s, which read the blocks' checkpoints."""
+        """Compute and keep each `checkpointed_task` that has no checkpoint. These read the blocks' checkpoints."""
         graph = self._with_checkpoints(self._needed)
         readers = [key for key, task in graph.items() if task is not self._needed[key]]
         waiting: dict[Any, tuple[str, BlockCache]] = {}

@@ -41,6 +41,7 @@ class Resources:
 
 
 def parse_memory(memory: str | int) -> int:
+    """The bytes in a size such as "4GB"."""
     try:
         size = int(parse_bytes(memory))
     except (ValueError, TypeError, OverflowError):
@@ -52,20 +53,22 @@ def parse_memory(memory: str | int) -> int:
 
 def find_resources(workers: int | None, memory: str | int | None) -> Resources:
     """What the active client has, or else what a local cluster would get."""
-    asked = None if memory is None else parse_memory(memory)
+    asked_memory = None if memory is None else parse_memory(memory)
     count = None if workers is None else check_count("workers", workers, 1)
     client = active_client()
     running = client.scheduler_info(n_workers=-1)["workers"].values() if client else ()
-    machine = int(MEMORY_LIMIT * _SHARE_OF_MACHINE)
+    machine_memory = int(MEMORY_LIMIT * _SHARE_OF_MACHINE)
     if running:
         # The plan must fit the worker with the least memory for each thread.
-        shapes = [(each["memory_limit"] or machine // len(running), each["nthreads"]) for each in running]
+        shapes = [(worker["memory_limit"] or machine_memory // len(running), worker["nthreads"]) for worker in running]
         limit, threads = min(shapes, key=lambda shape: shape[0] / shape[1])
-        return Resources(count or len(running), threads, min(limit, asked or limit))
+        return Resources(count or len(running), threads, min(limit, asked_memory or limit))
     if client:  # an adaptive cluster, before its first worker
-        return Resources(count or 1, 1, asked or _LEAST_DEFAULT_MEMORY)
-    count = count or max(1, min(CPU_COUNT, machine // (asked or _LEAST_DEFAULT_MEMORY)))
-    return Resources(count, 1, min(asked or min(machine // count, _MOST_DEFAULT_MEMORY), MEMORY_LIMIT))
+        return Resources(count or 1, 1, asked_memory or _LEAST_DEFAULT_MEMORY)
+    if count is None:
+        count = max(1, min(CPU_COUNT, machine_memory // (asked_memory or _LEAST_DEFAULT_MEMORY)))
+    worker_memory = asked_memory or min(machine_memory // count, _MOST_DEFAULT_MEMORY)
+    return Resources(count, 1, min(worker_memory, MEMORY_LIMIT))
 
 
 @contextmanager
@@ -74,7 +77,8 @@ def scheduler_for(resources: Resources) -> Iterator[distributed.Client | None]:
 
     That cluster is the caller's alone. It is not Dask's default, so no other thread comes to depend on it.
     """
-    if (client := active_client()) or dask.config.get("scheduler", None):
+    client = active_client()
+    if client or dask.config.get("scheduler", None):
         with watching(client):
             if client:
                 wait_for_a_worker(client)
@@ -92,7 +96,7 @@ def scheduler_for(resources: Resources) -> Iterator[distributed.Client | None]:
 
 @contextmanager
 def _local_settings() -> Iterator[None]:
-    """They last as long as a local cluster does, since it replaces a worker that dies."""
+    """Dask's settings for a local cluster. They must last as long as it does, since it replaces a worker that dies."""
     environment = dask.config.get("distributed.nanny.pre-spawn-environ") | MALLOC
     settings = {
         "distributed.nanny.pre-spawn-environ": environment,
@@ -139,7 +143,8 @@ def _prepare_worker(dask_worker: distributed.Worker) -> None:
 
 
 def _why_not_connected(address: str, error: Exception) -> str:
-    secure, cause = address.startswith("tls"), redact(str(error))
+    secure = address.startswith("tls")
+    cause = redact(str(error))
     if not isinstance(error, CommClosedError):
         mend = f"and the {_TLS_FILES}" if secure else "or leave it out"
         return f"no Dask scheduler answers there ({cause}). Check --scheduler, {mend}."

@@ -43,9 +43,10 @@ class Output:
         return np.dtype(self.dtype).itemsize * int(np.prod(list(self.sizes.values())))
 
     def draw_slices(self) -> list[slice]:
+        """The draws of each chunk. An array without draws has one chunk."""
         draws = self.sizes.get(DRAW, 0)
         step = max(_FEWEST_DRAWS_PER_CHUNK, -(-draws // _MOST_DRAW_CHUNKS))
-        return [slice(low, min(low + step, draws)) for low in range(0, draws, step)] or [slice(None)]
+        return [slice(start, min(start + step, draws)) for start in range(0, draws, step)] or [slice(None)]
 
 
 class Reduction(Protocol):
@@ -54,11 +55,17 @@ class Reduction(Protocol):
     @property
     def scope(self) -> Scope: ...
     @property
-    def key(self) -> str: ...
+    def key(self) -> str:
+        """A digest of everything that the summaries depend on."""
+
     @property
-    def shared(self) -> bool: ...
+    def shared(self) -> bool:
+        """Whether other methods can use the same summaries."""
+
     @property
-    def output(self) -> Need: ...
+    def output(self) -> Need:
+        """The memory of the summaries."""
+
     @property
     def passes(self) -> int:
         """How often a block reads the store."""
@@ -75,18 +82,23 @@ class Reduction(Protocol):
     def least_block(self) -> int:
         """The fewest seeds for which reading the store is worth it."""
 
-    def need(self, width: int) -> Need: ...
+    def need(self, width: int) -> Need:
+        """The memory that a block needs, with tiles of `width` targets."""
+
     def seconds_per_seed(self) -> float:
         """The time to reduce a seed's tiles, from a short trial."""
 
     def example(self, seeds: int) -> np.ndarray:
         """Random summaries, on which to time a job."""
 
-    def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray: ...
+    def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray:
+        """The summaries (seed, ...) of a block."""
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
+    """One task's share of a job."""
+
     indices: np.ndarray  # its seeds' numbers, or for a region-level job its subjects' positions in the scope
     width: int  # of a tile
     given: Any = None  # the job's `prepared` value, its `shared` reduction's summaries, or its steps' arrays
@@ -100,10 +112,11 @@ class Job(ABC):
     @property
     @abstractmethod
     def key(self) -> str:
-        """It must change whenever the arrays could."""
+        """A digest that changes whenever the job's arrays could. Checkpoints are filed under it."""
 
     @abstractmethod
-    def plan(self, members: np.ndarray, resources: Resources) -> Plan: ...
+    def plan(self, indices: np.ndarray, /, resources: Resources) -> Plan:
+        """Cut the seeds, or for a region-level job the subjects, into blocks that suit the resources."""
 
     @abstractmethod
     def __call__(self, block: Block) -> Mapping[str, np.ndarray]: ...
@@ -120,30 +133,31 @@ class Job(ABC):
 
     @property
     def shared(self) -> Reduction | None:
-        """A reduction that gets tasks of its own, at which methods that are computed together meet."""
+        """A reduction that gets tasks of its own, so that methods that are computed together run it only once."""
         return None
 
     def cached(self, blocks: list[np.ndarray]) -> list[bool]:
         """For each block, whether the job can do without what it is given."""
         return [False] * len(blocks)
 
-    def size(self, members: np.ndarray) -> int:
+    def size(self, indices: np.ndarray, /) -> int:
         """A block's share of the progress bar."""
-        return len(members)
+        return len(indices)
 
 
 def run_block(
     job: Job, block: Block, cache: BlockCache | None, given: Any = None
 ) -> Mapping[str, np.ndarray] | CachedBlock:
-    """A block's arrays, by the names that `Blocks` asks for; with a `cache`, they are kept there."""
+    """Compute a block's arrays, by the names that `Blocks` asks for. With a `cache`, keep them there."""
     with one_thread(), keeping_buffers():
         arrays = job(Block(block.indices, block.width, given))
-    parts = {
-        f"{name}.{part}": np.asarray(arrays[name], output.dtype)[..., draws]
-        for name, output in job.outputs.items()
-        for part, draws in enumerate(output.draw_slices())
-    }
-    return cache.put(block.indices, parts or arrays) if cache else parts or arrays
+    if job.outputs:
+        chunks = {}
+        for name, output in job.outputs.items():
+            for part, draws in enumerate(output.draw_slices()):
+                chunks[f"{name}.{part}"] = np.asarray(arrays[name], output.dtype)[..., draws]
+        arrays = chunks
+    return cache.put(block.indices, arrays) if cache else arrays
 
 
 def run_planned_block(job: Job, plan: Plan, index: int, given: Any = None) -> Mapping[str, np.ndarray] | CachedBlock:
@@ -175,7 +189,9 @@ class Blocks:
         self, indices: Iterable[int], name: str, cache: BlockCache | None
     ) -> tuple[dict[int, list[Any]], dict[Any, Task]]:
         """What each of these blocks is given, which is nothing or one value, and the tasks that make those values."""
-        job, plan, indices = self.job, self.plan, list(indices)
+        job = self.job
+        plan = self.plan
+        indices = list(indices)
         steps = StepTasks(plan.steps, name, cache)
         prepared = job.prepared
         reducing = f"reduce-{digest(job.shared.key, plan.blocks, plan.width)}" if job.shared else None
@@ -208,12 +224,15 @@ class Blocks:
         given, tasks = self._inputs(range(len(self.plan.blocks)), self.name, None)
         for index, inputs in given.items():
             tasks[self.name, index] = Task((self.name, index), run_planned_block, self.job, self.plan, index, *inputs)
-        before = [] if (prepared := self.job.prepared) is None else [prepared]
+        prepared = self.job.prepared
+        before = [] if prepared is None else [prepared]
         return HighLevelGraph.from_collections(self.name, MaterializedLayer(tasks), before)
 
     def _taking(self, array: str) -> tuple[str, HighLevelGraph]:
         """The name of a layer that takes one array from every block, and the graph that ends in that layer."""
-        name, output, tasks = f"{array}-{self.token}", self.job.outputs.get(array), {}
+        name = f"{array}-{self.token}"
+        output = self.job.outputs.get(array)
+        tasks = {}
         for index in range(len(self.plan.blocks)):
             block = TaskRef((self.name, index))
             if output is None:
@@ -226,7 +245,7 @@ class Blocks:
         return name, HighLevelGraph(layers, {**self._lazy_graph.dependencies, name: {self.name}})
 
     def parts(self, array: str) -> list[Delayed]:
-        """That array of every block."""
+        """The array of that name from every block, each as a delayed value."""
         name, graph = self._taking(array)
         return [Delayed(key, graph, layer=name) for key in graph.layers[name]]
 
@@ -234,10 +253,12 @@ class Blocks:
         """The job's `outputs`, along `node`."""
         variables = {}
         for name, output in self.job.outputs.items():
-            chunks = [tuple(map(len, self.plan.blocks))] + [
-                tuple(part.stop - part.start for part in output.draw_slices()) if dim == DRAW else (size,)
-                for dim, size in output.sizes.items()
-            ]
+            chunks = [tuple(len(seeds) for seeds in self.plan.blocks)]
+            for dim, size in output.sizes.items():
+                if dim == DRAW:
+                    chunks.append(tuple(part.stop - part.start for part in output.draw_slices()))
+                else:
+                    chunks.append((size,))
             layer, graph = self._taking(name)
             variables[name] = xr.Variable(("node", *output.sizes), da.Array(graph, layer, chunks, dtype=output.dtype))
         return variables

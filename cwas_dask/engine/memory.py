@@ -41,27 +41,34 @@ class Need:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """How a job is cut into tasks, and the memory that they take."""
+
     resources: Resources
-    blocks: list[np.ndarray]  # the members of each
+    blocks: list[np.ndarray]  # each block's seeds or, for a region-level job, its subjects
     width: int = 0  # targets in a tile
     peak: int = 0  # bytes per worker
     steps: Sequence[Step] = ()  # that come before the blocks, in order
     given: Sequence[Step] = ()  # those whose arrays the blocks are given
 
 
-def stream_need(scope: Scope, width: int, slots: int | None = None, members: int = 1, pairs: bool = False) -> Need:
-    """What `stream_tiles` holds."""
-    frames, rows, layout = panel_rows(scope.ranks), panel_rows(scope.ranks, pairs), scope.store.layout
+def stream_need(scope: Scope, width: int, slots: int | None = None, lanes: int = 1, pairs: bool = False) -> Need:
+    """The memory that `stream_tiles` holds, with a ring of `slots` if it is given. A value takes four bytes."""
+    frames = panel_rows(scope.ranks)
+    packed_rows = panel_rows(scope.ranks, pairs)
+    layout = scope.store.layout
     width = min(width, len(scope.targets))
     readers = 1 if scope.store.location.is_local else READ_AHEAD + 1
-    reading = 12 * layout.chunk_frames * layout.chunk_nodes * readers
-    reading += 4 * int(frames.max() * readers + rows.max() * members) * padded(width, TARGET_PANEL)
-    tile = padded(len(frames), members) * (slots or padded(width))
-    tile += 2 * scope.rows * padded(width) if scope.visits and not slots else 0  # its rows, and the last tile's
-    return Need(reading, 4 * int(rows.sum() + frames.max() * readers + tile))
+    chunk_bytes = 12 * layout.chunk_frames * layout.chunk_nodes * readers
+    target_bytes = 4 * int(frames.max() * readers + packed_rows.max() * lanes) * padded(width, TARGET_PANEL)
+    tile_values = padded(len(frames), lanes) * (slots or padded(width))
+    if scope.visits and not slots:
+        tile_values += 2 * scope.rows * padded(width)  # the model's rows of this tile, and of the one before
+    seed_bytes = 4 * int(packed_rows.sum() + frames.max() * readers + tile_values)
+    return Need(fixed=chunk_bytes + target_bytes, per_seed=seed_bytes)
 
 
 def is_long_to_read(scope: Scope) -> bool:
+    """Whether one pass over the scope's series takes minutes, and cannot come from the machine's memory."""
     return 4 * int(scope.ranks.sum(dtype=np.int64)) * len(scope.targets) > _LONG_READ
 
 
@@ -78,25 +85,32 @@ def task_budget(resources: Resources) -> int:
 
 def make_plan(
     scope: Scope,
-    members: np.ndarray,
+    seeds: np.ndarray,
     resources: Resources,
     reducing: Callable[[int], Need],
     testing: Need,
     blocks_per_thread: int = _BLOCKS_PER_THREAD,
     least: int = 0,
 ) -> Plan:
-    """The widest tiles, and then the largest useful blocks, that fit. Blocks are whole panels of seeds.
+    """Cut `seeds` into blocks. Choose the widest tiles, and then the largest useful blocks, that fit in memory.
 
-    `reducing(width)` is needed while tiles stream, and `testing` afterwards. Blocks have `least` seeds if they fit.
+    `reducing(width)` is the memory needed while tiles stream, and `testing` is needed afterwards. Blocks are whole
+    panels of seeds, and have at least `least` seeds if so many fit.
     """
     budget = task_budget(resources)
-    seeds, threads = len(members), resources.workers * resources.threads
-    panels = -(-seeds // _PANEL)
-    size = max(least, _SMALL_BLOCK, min(_AMPLE_BLOCK, seeds / (2 * threads)), seeds / (threads * blocks_per_thread))
-    wanted = min(panels, int(np.ceil(size / _PANEL)))
-    needs = {width: (need := reducing(width), testing + Need(per_seed=need.held)) for width in _WIDTHS}
+    threads = resources.workers * resources.threads
+    panel_count = -(-len(seeds) // _PANEL)
+    ample = min(_AMPLE_BLOCK, len(seeds) / (2 * threads))
+    balanced = len(seeds) / (threads * blocks_per_thread)
+    wanted = min(panel_count, int(np.ceil(max(least, _SMALL_BLOCK, ample, balanced) / _PANEL)))
+
+    needs = {}  # by the tiles' width: the memory while reducing, and the memory while testing
+    for width in _WIDTHS:
+        need = reducing(width)
+        needs[width] = (need, testing + Need(per_seed=need.held))
 
     def fitting(width: int) -> int:
+        """How many panels of seeds fit in a block, up to the number wanted."""
         return min(wanted, *((budget - need.fixed) // max(need.per_seed * _PANEL, 1) for need in needs[width]))
 
     def merit(width: int) -> float:
@@ -104,8 +118,9 @@ def make_plan(
         rereads = max(1, scope.store.layout.chunk_nodes // width)
         return min(fitting(width) * _PANEL, max(least, _AMPLE_BLOCK)) / rereads
 
-    def worker_bytes(width: int, size: int) -> int:
-        task = max(need.fixed + need.per_seed * _PANEL * size for need in needs[width])
+    def worker_bytes(width: int, panels: int) -> int:
+        """A worker's peak memory, with blocks of so many panels."""
+        task = max(need.fixed + need.per_seed * _PANEL * panels for need in needs[width])
         return IDLE_WORKER + resources.threads * task
 
     width = max(_WIDTHS, key=merit)
@@ -116,8 +131,9 @@ def make_plan(
             f"and {len(scope.targets):,} targets. It needs at least {int(needed / 1e6) + 2}MB: raise --memory, or use "
             "fewer workers, threads or permutations."
         )
-    blocks = -(-panels // fitting(width))
-    if blocks > 1 and (not least or blocks > 4 * threads):
-        blocks = min(panels, -(-blocks // threads) * threads)
-    cuts = [panels * block // blocks * _PANEL for block in range(1, blocks)]
-    return Plan(resources, np.split(members.astype(np.int32), cuts), width, worker_bytes(width, -(-panels // blocks)))
+    block_count = -(-panel_count // fitting(width))
+    if block_count > 1 and (not least or block_count > 4 * threads):
+        block_count = min(panel_count, padded(block_count, threads))  # so that no thread is idle in the last round
+    cuts = [panel_count * block // block_count * _PANEL for block in range(1, block_count)]
+    peak = worker_bytes(width, -(-panel_count // block_count))
+    return Plan(resources, np.split(seeds.astype(np.int32), cuts), width, peak)

@@ -24,12 +24,12 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def call_checkpointed(function: Callable[..., Mapping[str, np.ndarray]], *arguments: Any) -> Mapping[str, np.ndarray]:
-    """`save` knows the tasks whose arrays it keeps by this function."""
+    """Call `function`. A task that goes through here is one whose arrays `save` keeps."""
     return _call(function, *arguments)
 
 
 def _task(key: str, call: Callable[..., Any], function: Callable[..., Any], inputs: Sequence[Any]) -> Delayed:
-    """It is built by hand, since `dask.delayed` optimises a list of inputs, which can fuse and rename their tasks."""
+    """Build a task by hand, since `dask.delayed` optimises a list of inputs, which can fuse and rename their tasks."""
     needed: list[Delayed] = []
 
     def argument(value: Any) -> Any:
@@ -63,7 +63,7 @@ def checkpointed_task(key: str, function: Callable[..., Mapping[str, np.ndarray]
 
 
 def key_of(values: Sequence[Delayed], *more: object) -> str:
-    """For the key of a task that depends only on these values and on `more`."""
+    """A digest for the key of a task that depends only on these delayed values and on `more`."""
     return digest([value.key for value in values], *more)
 
 

@@ -1,5 +1,6 @@
 """What tasks cost: what they read, and their time from short trials of the engine's steps on this machine."""
 
+import itertools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -33,10 +34,10 @@ class Cost:
     writes: int = 0  # the files that hold them
 
     def __add__(self, other: "Cost") -> "Cost":
-        return Cost(*(getattr(self, each.name) + getattr(other, each.name) for each in fields(self)))
+        return Cost(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
     def __mul__(self, times: int) -> "Cost":
-        return Cost(*(getattr(self, each.name) * times for each in fields(self)))
+        return Cost(*(getattr(self, field.name) * times for field in fields(self)))
 
 
 @runtime_checkable
@@ -49,11 +50,12 @@ class Prepares(Protocol):
 
 def work_time(step: Callable[[], object], clock: Callable[[], float] = time.thread_time) -> float:
     """The mean seconds that a step keeps a core busy. Other programs on the machine hardly change it."""
-    started, count = clock(), 0
-    while (spent := clock() - started) < _TRIAL_SECONDS or not count:
+    started = clock()
+    calls = 0
+    while (spent := clock() - started) < _TRIAL_SECONDS or calls == 0:
         step()
-        count += 1
-    return spent / count
+        calls += 1
+    return spent / calls
 
 
 def typical_time(step: Callable[[], object]) -> float:
@@ -62,26 +64,31 @@ def typical_time(step: Callable[[], object]) -> float:
     return work_time(step)
 
 
-def correlation_seconds(scope: Scope, width: int, members: int, pairs: bool) -> tuple[float, float]:
+def correlation_seconds(scope: Scope, width: int, lanes: int, pairs: bool) -> tuple[float, float]:
     """Seconds to correlate one block with every target once: for the block, and for each of its seeds."""
-    rank, width, rng = max(1, int(scope.ranks.mean())), min(width, len(scope.targets)), np.random.default_rng(0)
+    rank = max(1, int(scope.ranks.mean()))
+    width = min(width, len(scope.targets))
+    rng = np.random.default_rng(0)
     series = rng.standard_normal((rank, max(width, _TRIAL_SEEDS)), np.float32) / rank**0.5
-    z = aligned_zeros(4 * LANES // members, _TRIAL_SEEDS, padded(width), members)  # more than a cache holds
-    targets, ranks, turns = series[:, :width].copy(), np.full(members, rank), iter(range(10**9))
+    z = aligned_zeros(4 * LANES // lanes, _TRIAL_SEEDS, padded(width), lanes)  # more than a cache holds
+    targets = series[:, :width].copy()
+    ranks = np.full(lanes, rank)
+    turns = itertools.count()
     room = Panels(ranks, width, TARGET_PANEL, pairs=pairs).values.ravel()
 
     def trial(count: int) -> float:
+        """The seconds to correlate `count` seeds with one tile's targets, in one subject."""
         seeds = Panels(ranks, count, SEED_PANEL, pairs=pairs)
-        for member in range(members):
-            seeds.put(member, series[:, :count].copy())
+        for lane in range(lanes):
+            seeds.put(lane, series[:, :count].copy())
 
         def group() -> None:
             panels = Panels(ranks, width, TARGET_PANEL, room, pairs)
-            for member in range(members):
-                panels.put(member, targets)
+            for lane in range(lanes):
+                panels.put(lane, targets)
             correlate(seeds, panels, z[next(turns) % len(z)], 0)
 
-        return typical_time(group) / members
+        return typical_time(group) / lanes
 
     z[:] = 0
     few, many = trial(2 * LANES), trial(_TRIAL_SEEDS)
@@ -91,14 +98,17 @@ def correlation_seconds(scope: Scope, width: int, members: int, pairs: bool) -> 
 
 
 def reading(scope: Scope, *parts: np.ndarray) -> Cost:
-    """Of `read_each` on the scope's subjects, once for each of `parts`, which are nodes."""
-    store, layout, ranks = scope.store, scope.store.layout, scope.ranks.astype(np.int64)
-    under = np.concatenate([np.unique(store.nodes[nodes] // layout.chunk_nodes) for nodes in parts])
-    columns = int(np.minimum(layout.chunk_nodes, layout.nodes - under * layout.chunk_nodes).sum())  # padding is free
-    down = int((-(-ranks // layout.chunk_frames)).sum())
-    rounds = round(len(under) * -(-len(ranks) // READ_AHEAD) * down / len(ranks))
+    """The cost of reading the scope's subjects with `read_each`, once for each array of nodes in `parts`."""
+    store = scope.store
+    layout = store.layout
+    ranks = scope.ranks.astype(np.int64)
+    node_chunks = np.concatenate([np.unique(store.nodes[nodes] // layout.chunk_nodes) for nodes in parts])
+    # The last chunk's padding costs nothing to read.
+    columns = int(np.minimum(layout.chunk_nodes, layout.nodes - node_chunks * layout.chunk_nodes).sum())
+    frame_chunks = int((-(-ranks // layout.chunk_frames)).sum())
+    rounds = round(len(node_chunks) * -(-len(ranks) // READ_AHEAD) * frame_chunks / len(ranks))
     size = layout.value_bytes * int(ranks.sum()) * columns
-    return Cost(chunks=down * len(under), rounds=rounds, store_bytes=size)
+    return Cost(chunks=frame_chunks * len(node_chunks), rounds=rounds, store_bytes=size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,5 +130,6 @@ class TileStream:
 
     def __call__(self, seeds: np.ndarray, subjects: np.ndarray | None = None) -> Cost:
         part = self.scope if subjects is None else Scope(self.scope.store, subjects)
-        (per_block, per_seed), share = self._seconds, len(part.subjects) / len(self.scope.subjects)
+        per_block, per_seed = self._seconds
+        share = len(part.subjects) / len(self.scope.subjects)
         return reading(part, seeds, *self._tiles) + Cost(streaming=share * (per_block + len(seeds) * per_seed))

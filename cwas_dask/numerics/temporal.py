@@ -13,14 +13,15 @@ _NODES_AT_ONCE = 4096
 
 
 def standardise(series: np.ndarray, out: np.ndarray, norm: float = 1.0) -> np.ndarray:
-    """Write `series` (frame, node) to `out`, centred and of the given norm; return which nodes are usable.
+    """Write `series` (frame, node) to `out`, centred and of the given norm. Return which nodes are usable.
 
-    A node that is constant or not finite becomes zero. `out` may be `series` itself.
+    Each column x becomes norm · (x − mean x) / ‖x − mean x‖, so that at unit norm Pearson's r is a dot product. A node
+    that is constant or not finite becomes zero. `out` may be `series` itself.
     """
     frames, nodes = series.shape
     usable = np.empty(nodes, bool)
-    for low in range(0, nodes, _COLUMNS_AT_ONCE):
-        columns = slice(low, low + _COLUMNS_AT_ONCE)
+    for start in range(0, nodes, _COLUMNS_AT_ONCE):
+        columns = slice(start, start + _COLUMNS_AT_ONCE)
         part = series[:, columns].astype(np.float64)
         with np.errstate(invalid="ignore", over="ignore"):
             mean = part.mean(axis=0)
@@ -34,25 +35,27 @@ def standardise(series: np.ndarray, out: np.ndarray, norm: float = 1.0) -> np.nd
 
 
 def temporal_basis(series: np.ndarray, tolerance: float) -> np.ndarray | None:
-    """The fewest temporal singular vectors (rank, frame) that leave no node's squared norm short by `tolerance`.
+    """The fewest temporal singular vectors B (rank, frame) with which B @ `series` keeps the correlations.
 
-    By Cauchy–Schwarz, no dot product then changes by more than that. None if it would save too little.
+    `series` is (frame, node). No node's squared norm falls by more than `tolerance`, and so, by Cauchy–Schwarz, no dot
+    product changes by more than that. Returns None if the basis would save too little.
     """
     frames, nodes = series.shape
-    most = int(_WORTHWHILE * frames)
+    largest_rank = int(_WORTHWHILE * frames)
     # If a sample's mean loss is too great even in its own best basis, so is the worst loss in any basis.
     sample = series[:, :: max(1, nodes // (2 * frames))].astype(np.float64)
-    if np.linalg.eigvalsh(sample @ sample.T)[: frames - most].sum() > tolerance * sample.shape[1]:
+    if np.linalg.eigvalsh(sample @ sample.T)[: frames - largest_rank].sum() > tolerance * sample.shape[1]:
         return None
-    parts = [series[:, low : low + _NODES_AT_ONCE] for low in range(0, nodes, _NODES_AT_ONCE)]
+    parts = [series[:, start : start + _NODES_AT_ONCE] for start in range(0, nodes, _NODES_AT_ONCE)]
     products = np.zeros((frames, frames))
     for part in parts:
-        wide = part.astype(np.float64)
-        products += wide @ wide.T
+        part64 = part.astype(np.float64)
+        products += part64 @ part64.T
     weakest_first = np.linalg.eigh(products)[1].T.astype(np.float32)
-    worst = np.max([np.cumsum((weakest_first @ part) ** 2, axis=0).max(axis=1) for part in parts], axis=0)
-    rank = max(1, int((worst > tolerance).sum()))
-    return weakest_first[::-1][:rank].copy() if rank <= most else None
+    # Entry k is the most that any node loses without the k + 1 weakest vectors.
+    worst_loss = np.max([np.cumsum((weakest_first @ part) ** 2, axis=0).max(axis=1) for part in parts], axis=0)
+    rank = max(1, int((worst_loss > tolerance).sum()))
+    return weakest_first[::-1][:rank].copy() if rank <= largest_rank else None
 
 
 def temporal_dof(series: np.ndarray) -> float:

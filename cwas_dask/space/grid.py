@@ -51,7 +51,7 @@ class Grid:
 
 
 def nearest(values: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
-    """A volume on the `target` grid; 0 where `source` does not reach."""
+    """Resample a volume onto the `target` grid by nearest neighbour. It is 0 where `source` does not reach."""
     matrix = np.linalg.solve(source.affine, target.affine)
     return ndimage.affine_transform(values, matrix, output_shape=target.shape, order=0, mode="grid-constant")
 
@@ -65,9 +65,11 @@ def coarsen(grid: Grid, inside: np.ndarray, size: float) -> tuple[Grid, np.ndarr
     if not (factors > 0.999).all():
         raise InputError(f"A voxel size of {size:g} mm is finer than the scans' ({grid}). Give a coarser one.")
     factors = np.where(np.abs(factors - factors.round()) < 1e-3, factors.round(), factors)
-    overlap, shape = sparse.csr_array([[1.0]]), []
+    overlap = sparse.csr_array([[1.0]])
+    shape = []
     for length, factor in zip(grid.shape, factors, strict=True):
-        edges, fine = np.arange(np.ceil(length / factor) + 1)[:, None] * factor, np.arange(length)
+        edges = np.arange(np.ceil(length / factor) + 1)[:, None] * factor  # of the coarse voxels along this axis
+        fine = np.arange(length)
         share = (np.minimum(edges[1:], fine + 1) - np.maximum(edges[:-1], fine)).clip(0) / factor
         overlap = sparse.kron(overlap, sparse.csr_array(share), format="csr")
         shape.append(len(share))

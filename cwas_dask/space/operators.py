@@ -1,4 +1,8 @@
-"""Spatial operators: the W of Z·W·Zᵀ (Gong et al. 2019, section 2.2)."""
+"""Spatial operators: the W (target, target) of the Gram matrix Z·W·Zᵀ.
+
+W is the inverse of the noise covariance between connections: the R⁻¹ of Gong et al. (2019), equation 7. Section 2.2
+gives three choices. With the identity, sKPCA is ordinary kernel PCA.
+"""
 
 from collections.abc import Sequence
 
@@ -12,7 +16,7 @@ from cwas_dask.space.space import Space, neighbour_table
 OPERATORS: Parameters = {"laplacian": {}, "normalised-laplacian": {}, "gaussian": {"variance": 2}, "identity": {}}
 IDENTITY = Spec("identity")
 _NODES_AT_ONCE = 2048
-_REGRESSORS = 24
+_REGRESSORS = 24  # how many earlier nodes each node is regressed on, for the Gaussian operator
 
 
 def choose_operators(texts: str | Sequence[str] | None, space: Space) -> tuple[Spec, ...]:
@@ -28,7 +32,17 @@ def choose_operators(texts: str | Sequence[str] | None, space: Space) -> tuple[S
 
 
 def operator_matrix(operator: Spec, space: Space) -> sparse.csr_array:
-    identity, adjacency = sparse.eye_array(len(space), format="csr"), space.adjacency()
+    """The sparse, symmetric W (node, node) of Gong et al. (2019), section 2.2.
+
+    A is the adjacency matrix, which is 1 between neighbours, and D is diagonal, with each node's number of neighbours.
+
+    - laplacian: G = D − A. So z·G·zᵀ sums the squared differences between neighbours in a map z.
+    - normalised-laplacian: G* = I − D^(−½)·A·D^(−½).
+    - gaussian: a sparse approximation of Σ⁻¹, where Σᵢⱼ = exp(−distanceᵢⱼ / 2σ²).
+    - identity: I.
+    """
+    identity = sparse.eye_array(len(space), format="csr")
+    adjacency = space.adjacency()
     degrees = adjacency.sum(axis=1)
     if operator.name == "laplacian":
         return sparse.csr_array(sparse.diags_array(degrees) - adjacency)
@@ -40,34 +54,44 @@ def operator_matrix(operator: Spec, space: Space) -> sparse.csr_array:
     return identity
 
 
-def _field_precision(space: Space, variance: float) -> sparse.csr_array:
-    """A sparse inverse of the covariance exp(−d / 2σ²), with d in units of the median edge.
-
-    This is Vecchia's approximation: each node is regressed on the nearest earlier ones, and W
-    sums the squared standardised residuals. It is positive definite by construction.
-    """
+def _nearest_earlier(space: Space, adjacency: sparse.csr_array, points: np.ndarray) -> np.ndarray:
+    """For each node, the nearest of the nodes that are stored before it: (node, regressor), padded with -1."""
     from scipy.spatial import KDTree
 
+    step = adjacency + sparse.eye_array(len(space))
+    voxels = np.flatnonzero(space.is_voxel)  # they covary across gaps in the mask; vertices, not across folds
+    first, second = voxels[KDTree(points[voxels]).query_pairs(2.5, output_type="ndarray")].T
+    close_voxels = sparse.csr_array((np.ones(len(first)), (second, first)), shape=step.shape)
+    near = step @ step @ step + close_voxels
+    earlier = neighbour_table(sparse.tril(near, -1, format="csr"))
+    distances = np.where(earlier < 0, np.inf, np.linalg.norm(points[earlier] - points[:, None], axis=-1))
+    nearest_first = distances.round(4).argsort(axis=1, kind="stable")
+    return np.take_along_axis(earlier, nearest_first[:, :_REGRESSORS], axis=1)
+
+
+def _field_precision(space: Space, variance: float) -> sparse.csr_array:
+    """A sparse inverse (node, node) of the covariance exp(−d / 2σ²), with d in units of the median edge.
+
+    This is Vecchia's (1988) approximation. Each node is regressed on the nearest earlier ones, and a row of F gives its
+    standardised residual. Then W = Fᵀ·F, which is positive definite by construction.
+    """
     adjacency = space.adjacency()
     points = space.stack("xyz").astype(np.float64)
     rows, columns = adjacency.nonzero()
     points /= np.median(np.linalg.norm(points[rows] - points[columns], axis=1))
-    step = adjacency + sparse.eye_array(len(space))
-    voxels = np.flatnonzero(space.is_voxel)  # they covary across gaps in the mask; vertices, not across folds
-    low, high = voxels[KDTree(points[voxels]).query_pairs(2.5, output_type="ndarray")].T
-    near = step @ step @ step + sparse.csr_array((np.ones(len(low)), (high, low)), shape=step.shape)
-    earlier = neighbour_table(sparse.tril(near, -1, format="csr"))
-    away = np.where(earlier < 0, np.inf, np.linalg.norm(points[earlier] - points[:, None], axis=-1))
-    earlier = np.take_along_axis(earlier, away.round(4).argsort(axis=1, kind="stable")[:, :_REGRESSORS], axis=1)
-    members = np.column_stack([earlier, np.arange(len(space))])
-    weights, unit = np.empty(members.shape), np.eye(members.shape[1])
-    for low in range(0, len(space), _NODES_AT_ONCE):
-        group = members[low : low + _NODES_AT_ONCE]
-        distances = np.linalg.norm(points[group][:, :, None] - points[group][:, None], axis=-1)
-        present = (group >= 0)[:, :, None] & (group >= 0)[:, None]
-        covariance = np.where(present, np.exp(-distances / (2 * variance)), unit) + 1e-6 * unit
-        precision_row = np.linalg.solve(covariance, unit[-1])
-        weights[low : low + len(group)] = precision_row / np.sqrt(precision_row[:, -1:])
-    node, slot = np.nonzero(members >= 0)
-    factor = sparse.csr_array((weights[node, slot], (node, members[node, slot])), shape=adjacency.shape)
+
+    # A row holds a node's regressors, and last the node itself.
+    neighbourhoods = np.column_stack([_nearest_earlier(space, adjacency, points), np.arange(len(space))])
+    weights = np.empty(neighbourhoods.shape)
+    identity = np.eye(neighbourhoods.shape[1])
+    for start in range(0, len(space), _NODES_AT_ONCE):
+        batch = neighbourhoods[start : start + _NODES_AT_ONCE]
+        distances = np.linalg.norm(points[batch][:, :, None] - points[batch][:, None], axis=-1)
+        present = (batch >= 0)[:, :, None] & (batch >= 0)[:, None]
+        covariance = np.where(present, np.exp(-distances / (2 * variance)), identity) + 1e-6 * identity
+        precision_row = np.linalg.solve(covariance, identity[-1])
+        weights[start : start + len(batch)] = precision_row / np.sqrt(precision_row[:, -1:])
+
+    node, slot = np.nonzero(neighbourhoods >= 0)
+    factor = sparse.csr_array((weights[node, slot], (node, neighbourhoods[node, slot])), shape=adjacency.shape)
     return sparse.csr_array(factor.T @ factor)

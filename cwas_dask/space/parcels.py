@@ -26,14 +26,17 @@ class Parcels:
         return np.bincount(self.labels[self.labels >= 0], minlength=len(self))
 
     def indicator(self) -> sparse.csc_array:
-        """(parcel, node)."""
+        """A sparse matrix (parcel, node) that is 1 where the node is in the parcel."""
         nodes = np.flatnonzero(self.labels >= 0)
         return sparse.csc_array((np.ones(len(nodes)), (self.labels[nodes], nodes)), (len(self), len(self.labels)))
 
     def ends(self, within: bool) -> np.ndarray:
-        """The edges (edge, 2); if `within`, also from each parcel that has several nodes to itself."""
+        """The two parcels of each edge (edge, 2). With `within`, a parcel of several nodes has an edge to itself."""
         ends = np.transpose(np.triu_indices(len(self)))
-        return np.ascontiguousarray(ends[(ends[:, 0] != ends[:, 1]) | (within & (self.sizes[ends[:, 0]] > 1))])
+        kept = ends[:, 0] != ends[:, 1]
+        if within:
+            kept |= self.sizes[ends[:, 0]] > 1
+        return np.ascontiguousarray(ends[kept])
 
 
 def numbered(labels: np.ndarray) -> np.ndarray:
@@ -48,28 +51,31 @@ def grow_regions(nodes: int, ends: np.ndarray, similarity: np.ndarray, count: in
     The smallest region joins the neighbour whose shared border is most similar on average, until few enough are
     left. A region with no neighbour stays as it is, and is not counted.
     """
+    # For each region and each of its neighbours: the summed similarity across their border, and its number of pairs.
     borders: list[dict[int, np.ndarray]] = [{} for _ in range(nodes)]
     for (a, b), value in zip(ends.tolist(), similarity.tolist(), strict=True):
         borders[a][b] = borders[b][a] = np.array([value, 1.0])
-    members = [[node] for node in range(nodes)]
+    region_nodes = [[node] for node in range(nodes)]
     # In a scattered order, since a sweep would have each node join the large region behind it.
     turns = np.random.default_rng(0).permutation(nodes).tolist()
     waiting = sorted((1, turns[node], node) for node in range(nodes))
-    left = sum(map(bool, borders))
-    while waiting and left > count:
+    remaining = sum(map(bool, borders))
+    while waiting and remaining > count:
         size, _, region = heapq.heappop(waiting)
-        own = borders[region]
-        if size != len(members[region]) or not own:
+        region_borders = borders[region]
+        if size != len(region_nodes[region]) or not region_borders:
             continue
-        host = max(own, key=lambda other: own[other][0] / own[other][1])
-        for other, border in own.items():
+        host = max(region_borders, key=lambda other: region_borders[other][0] / region_borders[other][1])
+        for other, border in region_borders.items():
             del borders[other][region]
             if other != host:
                 borders[host][other] = borders[other][host] = borders[host].get(other, 0) + border
-        members[host] += members[region]
-        members[region], borders[region], left = [], {}, left - 1
-        heapq.heappush(waiting, (len(members[host]), turns[host], host))
+        region_nodes[host] += region_nodes[region]
+        region_nodes[region] = []
+        borders[region] = {}
+        remaining -= 1
+        heapq.heappush(waiting, (len(region_nodes[host]), turns[host], host))
     labels = np.empty(nodes, np.int32)
-    for region, inside in enumerate(members):
+    for region, inside in enumerate(region_nodes):
         labels[inside] = region
     return numbered(labels)

@@ -12,11 +12,13 @@ _EDGES_SAMPLED = 1500
 
 def smooth(series: np.ndarray, space: Space, fwhm: float) -> None:
     """Smooth (frame, node) in place. Nothing leaks in from outside the nodes."""
-    sigma, is_voxel = fwhm / FWHM_PER_SIGMA, space.is_voxel
+    sigma = fwhm / FWHM_PER_SIGMA
+    is_voxel = space.is_voxel
     if is_voxel.any():
         voxels = space.stack("ijk")[is_voxel]
         voxels -= voxels.min(axis=0)
-        box, places = np.zeros(voxels.max(axis=0) + 1, series.dtype), tuple(voxels.T)
+        box = np.zeros(voxels.max(axis=0) + 1, series.dtype)
+        places = tuple(voxels.T)
         widths = sigma / voxel_sizes(np.array(space.geometry["affine"]))
         for frame in series:
             box[places] = frame[is_voxel]
@@ -43,20 +45,25 @@ def _diffusion(mesh: Space, sigma: float) -> tuple[sparse.csr_array, int]:
 
 
 def estimate_fwhm(series: np.ndarray, space: Space, usable: np.ndarray) -> float | None:
-    """The FWHM in mm of the Gaussian that gives white noise the neighbours' correlation in unit-norm `series`.
+    """Estimate the smoothness of unit-norm `series` (frame, node) in mm, from the correlation r between neighbours.
 
-    For a volume it is the geometric mean over the axes; where there is a surface, it is the surface's.
+    White noise that is smoothed by a Gaussian has that r at a distance d if FWHM = d·√(−2·ln 2 / ln r). For a volume,
+    the result is the geometric mean over the axes. Where there is a surface, it is the surface's. It is None if no two
+    `usable` nodes are neighbours.
     """
     rows, slots = np.nonzero(space.neighbours > np.arange(len(space))[:, None])
-    columns, is_voxel = space.neighbours[rows, slots], space.is_voxel
+    columns = space.neighbours[rows, slots]
+    is_voxel = space.is_voxel
     good = usable[rows] & usable[columns] & (is_voxel.all() | ~is_voxel[rows])
     if not good.any():
         return None
     directions = slots if space.kind == "volume" else np.zeros_like(slots)
-    points, widths = space.stack("xyz"), []
+    points = space.stack("xyz")
+    widths = []
     for direction in np.unique(directions[good]):
         edges = np.flatnonzero(good & (directions == direction))
-        a, b = (ends[edges[:: len(edges) // _EDGES_SAMPLED + 1]] for ends in (rows, columns))
+        sampled = edges[:: len(edges) // _EDGES_SAMPLED + 1]
+        a, b = rows[sampled], columns[sampled]
         r = float(np.einsum("tv,tv->", series.take(a, axis=1), series.take(b, axis=1), dtype=np.float64)) / len(a)
         square = ((points[a] - points[b]) ** 2).sum(axis=1).mean()
         widths.append(np.sqrt(-2 * np.log(2) * square / np.log(min(r, 1 - 1e-9))) if r > 0 else 0.0)

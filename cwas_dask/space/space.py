@@ -49,6 +49,7 @@ class Space:
         return pd.MultiIndex.from_arrays([self.coords[axis] for axis in _ADDRESS[self.kind]])
 
     def adjacency(self) -> sparse.csr_array:
+        """The sparse matrix (node, node) that is 1 between neighbours: the A of Gong et al. (2019), section 2.2."""
         rows, slots = np.nonzero(self.neighbours >= 0)
         entries = (np.ones(len(rows)), (rows, self.neighbours[rows, slots]))
         return sparse.csr_array(entries, shape=(len(self), len(self)))
@@ -62,6 +63,7 @@ def renumber(neighbours: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def neighbour_table(adjacency: sparse.csr_array) -> np.ndarray:
+    """Each node's neighbours (node, slot), padded with -1, from an adjacency matrix."""
     degrees = np.diff(adjacency.indptr)
     table = np.full((len(degrees), max(degrees.max(initial=0), 1)), -1, np.int32)
     table[np.arange(table.shape[1]) < degrees[:, None]] = adjacency.indices
@@ -124,9 +126,10 @@ def region_space(names: Sequence[str], **geometry: Any) -> Space:
 def greyordinate_space(
     structure: np.ndarray, vertex: np.ndarray, voxel: np.ndarray, affine: np.ndarray | None, meshes: Mapping[str, Mesh]
 ) -> Space:
-    """CIFTI's vertices, neighbours on their structure's mesh, then its voxels, neighbours on the grid."""
+    """A CIFTI file's vertices, which are neighbours on their structure's mesh, and then its voxels."""
     points = np.empty((len(structure), 3), np.float32)
-    orders, graphs = [], []
+    orders = []
+    graphs = []
     for name, mesh in meshes.items():
         here = np.flatnonzero((structure == name) & (vertex >= 0))
         graph = mesh.adjacency()[vertex[here]][:, vertex[here]]
@@ -144,5 +147,7 @@ def greyordinate_space(
     coords = {"structure": structure[order], "cifti_index": order.astype(np.int32)}
     coords |= dict(zip(["vertex", *"ijk"], np.column_stack([vertex, voxel])[order].astype(np.int32).T, strict=True))
     coords |= dict(zip("xyz", points[order].T, strict=True))
-    geometry = {"greyordinates": len(structure)} | ({} if affine is None else {"affine": affine.tolist()})
+    geometry: dict[str, Any] = {"greyordinates": len(structure)}
+    if affine is not None:
+        geometry["affine"] = affine.tolist()
     return Space("cifti", coords, neighbour_table(sparse.block_diag(graphs, format="csr")), geometry)

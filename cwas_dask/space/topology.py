@@ -43,17 +43,22 @@ def regions(space: Space, fwhm: float) -> list[Region]:
 
 
 def _lattice_volumes(space: Space) -> np.ndarray:
-    """Sum over the lattice's points, edges, faces and cubes, by inclusion and exclusion (Worsley et al. 1996)."""
-    voxels, sizes = space.stack("ijk"), voxel_sizes(np.array(space.geometry["affine"]))
+    """The four intrinsic volumes of some voxels, from the Euler characteristic to the volume in mm³.
+
+    They are sums over the lattice's points, edges, faces and cubes, by inclusion and exclusion (Worsley et al. 1996).
+    """
+    voxels = space.stack("ijk")
+    sizes = voxel_sizes(np.array(space.geometry["affine"]))
     mask = np.zeros(voxels.max(axis=0) + 2, bool)
     mask[tuple(voxels.T)] = True
     volumes = np.zeros(4)
     for spans in itertools.product((False, True), repeat=3):
-        cells, own = mask, np.ones(1)
+        cells = mask
+        cell_volumes = np.ones(1)
         for axis in np.flatnonzero(spans):
             cells = cells & np.roll(cells, -1, axis)
-            own = np.convolve(own, [-1, sizes[axis]])  # an open edge has Euler characteristic −1
-        volumes[: len(own)] += cells.sum() * own
+            cell_volumes = np.convolve(cell_volumes, [-1, sizes[axis]])  # an open edge has Euler characteristic −1
+        volumes[: len(cell_volumes)] += cells.sum() * cell_volumes
     return volumes
 
 
@@ -69,7 +74,8 @@ def triangles(space: Space) -> np.ndarray:
 
 def _mesh_volumes(space: Space) -> np.ndarray:
     """The Euler characteristic, half the boundary's length, and the area."""
-    points, (a, b) = space.stack("xyz").astype(np.float64), sparse.triu(space.adjacency()).nonzero()
+    points = space.stack("xyz").astype(np.float64)
+    a, b = sparse.triu(space.adjacency()).nonzero()  # the ends of each edge
     corners = points[triangles(space).T]
     sides = corners - np.roll(corners, 1, axis=0)
     half_boundary = np.linalg.norm(points[a] - points[b], axis=1).sum() - np.linalg.norm(sides, axis=2).sum() / 2
@@ -79,13 +85,15 @@ def _mesh_volumes(space: Space) -> np.ndarray:
 
 def oriented(faces: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The same triangles, wound so that their normals point outwards."""
-    count, starts, stops = len(faces), faces.ravel(), np.roll(faces, -1, axis=1).ravel()
+    count = len(faces)
+    starts = faces.ravel()  # of each face's three edges
+    stops = np.roll(faces, -1, axis=1).ravel()
     keys = np.minimum(starts, stops).astype(np.int64) * len(points) + np.maximum(starts, stops)
     order = keys.argsort()
     shared = np.flatnonzero(np.diff(keys[order]) == 0)
     a, b = order[shared], order[shared + 1]
     # Two faces agree if they run along their shared edge in opposite directions. Each face is listed both ways round.
-    flips = count * (starts[a] == starts[b])
+    flips = np.where(starts[a] == starts[b], count, 0)
     ends = np.r_[a // 3, a // 3 + count], np.r_[b // 3 + flips, b // 3 + count - flips]
     sides = connected_components(sparse.coo_array((np.ones(len(ends[0])), ends), (2 * count,) * 2), directed=False)[1]
     volumes = np.linalg.det(points[faces] - points.mean(axis=0))

@@ -89,7 +89,7 @@ def test_the_result_equals_the_local_one(s3, cluster, expected):
 
 def test_after_a_worker_is_killed_in_the_middle_of_a_block(s3, cluster, expected):
     victim = cluster.add_worker()
-    (address,) = [at for at, pid in cluster.client.run(os.getpid).items() if pid == victim.pid]
+    (address,) = [worker for worker, pid in cluster.client.run(os.getpid).items() if pid == victim.pid]
     run = cluster.start(
         "cwas_dask", *cluster.skpcr, "--no-cache", "--scheduler", cluster.address, "--out", "s3://study/lost"
     )
@@ -115,7 +115,7 @@ def test_many_phenotypes_after_a_worker_and_then_the_client_are_killed(cwas, s3,
     arguments = ["phewas", "s3://study/c.zarr", "--phenotypes", "s3://study/participants.tsv", "--test", "*"]
     arguments += ["--max-permutations", 20_000, "--no-cache", "--no-report", "--out", "s3://study/many"]
     victim = cluster.add_worker()
-    (address,) = [at for at, pid in cluster.client.run(os.getpid).items() if pid == victim.pid]
+    (address,) = [worker for worker, pid in cluster.client.run(os.getpid).items() if pid == victim.pid]
     run = cluster.start("cwas_dask", *arguments, "--scheduler", cluster.address)
     wait_for(lambda: any("keep-" in str(key) for key in cluster.client.processing()[address]))
     victim.kill()
@@ -141,7 +141,7 @@ def test_the_sampled_solver_after_a_worker_and_then_the_client_are_killed(cwas, 
     arguments = ["skpcr", "s3://study/sixty.zarr", "--phenotypes", tmp_path / "table.csv", "--test", "score"]
     arguments += ["--solver", "sampled", "--no-cache", "--no-report", "--out", "s3://study/sampled"]
     victim = cluster.add_worker()
-    (address,) = [at for at, pid in cluster.client.run(os.getpid).items() if pid == victim.pid]
+    (address,) = [worker for worker, pid in cluster.client.run(os.getpid).items() if pid == victim.pid]
     run = cluster.start("cwas_dask", *arguments, "--scheduler", cluster.address)
     wait_for(lambda: any("Learning-" in str(key) for key in cluster.client.processing()[address]))
     victim.kill()

@@ -37,8 +37,10 @@ def short(tmp_path_factory):
     """20 scans of unequal length, so short that the factored form is the cheaper; their r, with the diagonal 0."""
     rng = np.random.default_rng(0)
     series = [rng.standard_normal((frames, len(SPACE)), np.float32) for frames in [9, *rng.integers(4, 10, 19)]]
-    cohort = support.cohort_in_memory(tmp_path_factory.mktemp("short") / "c", SPACE, 20, lambda at: series[at].copy())
-    return cohort, np.array([np.corrcoef(each.T) - np.eye(len(SPACE)) for each in series])
+    cohort = support.cohort_in_memory(
+        tmp_path_factory.mktemp("short") / "c", SPACE, 20, lambda subject: series[subject].copy()
+    )
+    return cohort, np.array([np.corrcoef(scan.T) - np.eye(len(SPACE)) for scan in series])
 
 
 def form(result):
@@ -56,17 +58,17 @@ def test_both_forms_equal_the_float64_definition(short, seed, masked, within):
     operators = choose_operators("laplacian,identity,normalised-laplacian", scope.target_space)
     maps = r[np.ix_(subjects, seeds, targets)]
     if within is not None:
-        means = np.array([maps[person == each].mean(axis=0) for each in range(person.max() + 1)])
+        means = np.array([maps[person == number].mean(axis=0) for number in range(person.max() + 1)])
         maps = maps - means[person] if within else means
     rows = np.concatenate([maps - maps.mean(axis=0), maps.mean(axis=0, keepdims=True), np.ones_like(maps[:1])])
-    weights = np.array([operator_matrix(each, scope.target_space).toarray() for each in operators])
+    weights = np.array([operator_matrix(operator, scope.target_space).toarray() for operator in operators])
     expected = np.einsum("isa,oab,jsb->soij", rows, weights, rows, optimize=True)
     for choice in (False, True):
         assert_allclose(factored.gram_pass(replace(scope, factored=choice), operators)(seeds, 64), expected, atol=2e-3)
 
 
 @pytest.mark.parametrize(
-    ("method", "own"),
+    ("method", "method_options"),
     [
         ("skpcr", {"cache": False}),
         ("skpcr", {"cache": False, "operator": "identity", "kernel": "gaussian", "inference": "robust"}),
@@ -77,9 +79,9 @@ def test_both_forms_equal_the_float64_definition(short, seed, masked, within):
         ("bwas_voxel", {}),
     ],
 )
-def test_a_method_gives_the_same_in_both_forms(short, monkeypatch, method, own):
+def test_a_method_gives_the_same_in_both_forms(short, monkeypatch, method, method_options):
     design = cw.Design(support.phenotypes(20), test="score", covariates="age")
-    options = OPTIONS | own
+    options = OPTIONS | method_options
     results = [getattr(cw, method)(short[0], design, **options, workers=workers) for workers in (1, 3)]
     monkeypatch.setattr(factored, "_WORTH_FACTORING", np.inf)
     results.append(getattr(cw, method)(short[0], design, **options))
@@ -97,7 +99,7 @@ def test_scores_equal_the_definition_on_r_and_z_has_its_own_cache(short, tmp_pat
     on_z = cw.skpcr(cohort, design, **options, **OPTIONS | {"connectivity": "z"}).score.values[5]
     maps, (operator,) = r[:, 5] - r[:, 5].mean(axis=0), choose_operators(None, SPACE)
     vectors = np.linalg.eigh(maps @ operator_matrix(operator, SPACE) @ maps.T)[1][:, ::-1]
-    expected = np.cumsum([np.corrcoef(each, table.score)[0, 1] ** 2 for each in vectors.T[:4]])
+    expected = np.cumsum([np.corrcoef(vector, table.score)[0, 1] ** 2 for vector in vectors.T[:4]])
     assert np.abs(on_z - expected).max() > 1e-2
     for _ in ("computed", "cached"):
         result = cw.skpcr(cohort, design, **options, **OPTIONS)
@@ -169,7 +171,7 @@ def test_the_null_is_calibrated_also_when_a_group_is_noisier(tmp_path, inference
     design = cw.Design(support.phenotypes(40).assign(y=1.0 * group), test="y", covariates="age")
     for seed in range(4):
         rng = np.random.default_rng(seed)
-        series = [rng.standard_normal((frames[0] if own else frames[1], len(SPACE)), np.float32) for own in group]
+        series = [rng.standard_normal((frames[0] if case else frames[1], len(SPACE)), np.float32) for case in group]
         cohort = support.cohort_in_memory(tmp_path / str(seed), SPACE, 40, series.__getitem__)
         result = cw.skpcr(cohort, design, cache=False, random_state=seed, **OPTIONS | {"inference": inference})
         assert form(result) == "factored"
@@ -185,12 +187,12 @@ def test_gaps_take_the_direct_form(tmp_path):
     series[3, :, 7] = 0
     gapped = support.volume_cohort(tmp_path / "gapped", series, mask, min_coverage=0.9)
     design = cw.Design(support.phenotypes(20), test="score")
-    assert [form(cw.mdmr(each, design, **OPTIONS)) for each in (whole, gapped)] == ["factored", "direct"]
+    assert [form(cw.mdmr(cohort, design, **OPTIONS)) for cohort in (whole, gapped)] == ["factored", "direct"]
 
 
 def test_matrices_take_the_direct_form(regions, tmp_path):
     matrices = support.matrix_cohort(tmp_path, regions.z)
-    found, expected = (cw.mdmr(each, regions.design, **OPTIONS) for each in (matrices, regions.cohort))
+    found, expected = (cw.mdmr(cohort, regions.design, **OPTIONS) for cohort in (matrices, regions.cohort))
     assert_allclose(found.statistic, expected.statistic, rtol=1e-3)
     assert not factored.saving(Scope(matrices._store, np.arange(30)), 12, Resources(1, 1, 10**10))
 

@@ -26,7 +26,7 @@ def names(study, regions, table=None, covariates="poly(age, 2) + noise", **optio
     cohort = cw.open_cohort(regions.store)
     results += [method(cohort, design, **options) for method in (cw.glm, cw.nbs, cw.taspu)]
     results += [cw.msnr(cohort, design, communities=regions.communities, **options)]
-    return [(each.attrs["key"], sorted(map(str, each.__dask_graph__().layers))) for each in results]
+    return [(result.attrs["key"], sorted(map(str, result.__dask_graph__().layers))) for result in results]
 
 
 @pytest.mark.slow

@@ -24,8 +24,10 @@ OPTIONS = {"solver": "sampled", "components": 4, "cache": False}
 def large(tmp_path_factory):
     """Some subjects lack nodes. The z has those gaps as NaN."""
     series, rng = support.noise(SUBJECTS, MASK.sum(), 20), np.random.default_rng(0)
-    for at, nodes in enumerate((slice(0, 60), slice(None, None, 2))):
-        series[:, :, nodes] += support.noise(SUBJECTS, 1, 20, at + 1) * rng.uniform(0, 3 - at, (SUBJECTS, 1, 1))
+    for pattern, nodes in enumerate((slice(0, 60), slice(None, None, 2))):
+        series[:, :, nodes] += support.noise(SUBJECTS, 1, 20, pattern + 1) * rng.uniform(
+            0, 3 - pattern, (SUBJECTS, 1, 1)
+        )
     z = definitions.fisher_z(series)
     for subject, nodes in ((3, slice(0, 9)), (4, slice(0, 9)), (5, slice(0, 9)), (140, slice(5, 30)), (141, [100])):
         series[subject][:, nodes] = 0

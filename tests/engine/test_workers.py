@@ -51,7 +51,7 @@ def test_active_client_and_scheduler_flag(study, expected, tmp_path):
         assert_same(xr.open_zarr(tmp_path / "cli/result.zarr"), expected)
 
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        listening = {c.laddr.ip for each in processes for c in each.net_connections() if c.status == "LISTEN"}
+        listening = {c.laddr.ip for process in processes for c in process.net_connections() if c.status == "LISTEN"}
         assert listening == {"127.0.0.1"}
 
 
@@ -87,7 +87,7 @@ def test_an_interrupt_ends_every_process_quietly(study, tmp_path):
     assert process.returncode == 130
     assert "Traceback" not in messages
     assert children
-    assert all(each.status() == psutil.STATUS_ZOMBIE for each in psutil.wait_procs(children, 5)[1])
+    assert all(process.status() == psutil.STATUS_ZOMBIE for process in psutil.wait_procs(children, 5)[1])
 
 
 def test_a_script_needs_no_main_guard(study, expected, tmp_path):

@@ -51,20 +51,20 @@ def start(tmp_path):
 
 def together(*processes):
     """Let them call at the same moment. Returns the numbers that each printed, and all their messages."""
-    for each in processes:
-        assert each.stdout.readline() == "ready\n", each.stderr.read()
-    for each in processes:
-        each.stdin.close()
-        each.stdin = None
-    printed, said = zip(*(each.communicate() for each in processes), strict=True)
+    for process in processes:
+        assert process.stdout.readline() == "ready\n", process.stderr.read()
+    for process in processes:
+        process.stdin.close()
+        process.stdin = None
+    printed, said = zip(*(process.communicate() for process in processes), strict=True)
     return [line.split() for line in printed], "".join(said)
 
 
 @pytest.mark.slow
 def test_processes_compile_each_signature_once_and_later_ones_say_nothing(start):
     printed, said = together(start(CALL), start(CALL))
-    assert [each[:2] for each in printed] == [["12", "1.0"]] * 2
-    assert sum(int(each[2]) for each in printed) == 2
+    assert [numbers[:2] for numbers in printed] == [["12", "1.0"]] * 2
+    assert sum(int(numbers[2]) for numbers in printed) == 2
     assert "Compiling" in said
     assert together(start(CALL)) == ([["12", "1.0", "0"]], "")
 

@@ -33,20 +33,20 @@ def test_fisher_z_is_atanh_of_the_clipped_correlation():
 
 
 @given(seeds, st.sampled_from([1, LANES]), st.integers(1, 130), st.integers(1, 500), st.sampled_from([0, 16, 37, 490]))
-def test_correlate_fills_its_slots_and_no_others(seed, members, block, targets, first):
-    rng, first = np.random.default_rng(seed), first if members > 1 else min(first, 512 - targets)
-    ranks = rng.integers(3, 40, rng.integers(1, members + 1))
-    own, panels = Panels(ranks, block, SEED_PANEL), Panels(ranks, targets, TARGET_PANEL)
-    own.values[:] = panels.values[:] = np.nan
-    z, expected = aligned_zeros(block + 1, 512, members), np.zeros((block, targets, members))
-    for member, frames in enumerate(ranks):
+def test_correlate_fills_its_slots_and_no_others(seed, lanes, block, targets, first):
+    rng, first = np.random.default_rng(seed), first if lanes > 1 else min(first, 512 - targets)
+    ranks = rng.integers(3, 40, rng.integers(1, lanes + 1))
+    seed_panels, panels = Panels(ranks, block, SEED_PANEL), Panels(ranks, targets, TARGET_PANEL)
+    seed_panels.values[:] = panels.values[:] = np.nan
+    z, expected = aligned_zeros(block + 1, 512, lanes), np.zeros((block, targets, lanes))
+    for lane, frames in enumerate(ranks):
         series = rng.standard_normal((frames, block + targets), np.float32)
         standardise(series, series)
-        own.put(member, series[:, :block].copy())
-        panels.put(member, series[:, block:].copy())
-        expected[..., member] = np.corrcoef(series.T)[:block, block:].clip(-CLIP, CLIP)
+        seed_panels.put(lane, series[:, :block].copy())
+        panels.put(lane, series[:, block:].copy())
+        expected[..., lane] = np.corrcoef(series.T)[:block, block:].clip(-CLIP, CLIP)
     z[:], slots = 9, (first + np.arange(targets)) % 512
-    correlate(own, panels, z, first)
+    correlate(seed_panels, panels, z, first)
     assert_allclose(np.tanh(z[:block, slots]), expected, atol=1e-6)
     z[:block, slots] = 9
     assert (z == 9).all()
@@ -54,13 +54,13 @@ def test_correlate_fills_its_slots_and_no_others(seed, members, block, targets, 
 
 @pytest.mark.slow
 @given(seeds, st.sampled_from([1, LANES]), st.integers(1, 20), st.integers(0, 11))
-def test_gaps_take_the_mean_of_those_who_have_both_ends(seed, members, subjects, first):
+def test_gaps_take_the_mean_of_those_who_have_both_ends(seed, lanes, subjects, first):
     rng, slots = np.random.default_rng(seed), (first + np.arange(9)) % 12
     seed_gaps, target_gaps = rng.random((subjects, 5)) < 0.2, rng.random((subjects, 9)) < 0.2
     values = np.ma.array(rng.standard_normal((subjects, 5, 9)), mask=seed_gaps[..., None] | target_gaps[:, None])
-    ring = np.zeros((padded(subjects, members), 5, 12), np.float32)
+    ring = np.zeros((padded(subjects, lanes), 5, 12), np.float32)
     ring[:subjects, :, slots] = values.filled(0)
-    z = ring.reshape(-1, members, 5, 12).transpose(0, 2, 3, 1).copy()
+    z = ring.reshape(-1, lanes, 5, 12).transpose(0, 2, 3, 1).copy()
     fill_gaps(z, first, seed_gaps, target_gaps)
     ring[:subjects, :, slots] = np.where(values.mask, values.mean(axis=0).filled(0), values.data)
     assert_allclose(z.transpose(0, 3, 1, 2).reshape(ring.shape), ring, atol=1e-6)
@@ -75,7 +75,7 @@ def test_gram_is_the_same_however_the_nodes_are_cut(seed, subjects, nodes, reach
     operators = [band + band.T, np.eye(nodes), csgraph.laplacian(np.float64(band + band.T != 0))]
     bounds = sorted({0, nodes, *rng.integers(0, nodes, 9).tolist()})
     z = rng.standard_normal((padded(subjects) // LANES, 2, nodes, LANES), np.float32) + 1
-    accumulator = GramAccumulator([sparse.csr_array(each) for each in operators], bounds, 2, subjects)
+    accumulator = GramAccumulator([sparse.csr_array(operator) for operator in operators], bounds, 2, subjects)
     ring = np.full((len(z), 2, accumulator.slots, LANES), np.nan, np.float32)
     for tile in range(len(bounds) - 1):
         arriving = np.arange(bounds[tile], bounds[tile + 1])

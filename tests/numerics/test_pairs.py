@@ -23,12 +23,12 @@ seeds = st.integers(0, 2**32 - 1)
 
 
 def correlations(series):
-    """Of one subject's unit-norm (frame, node), as the last member of its group."""
+    """Of one subject's unit-norm (frame, node), in the last lane of its group."""
     ranks, nodes = np.array([5] * (LANES - 1) + [len(series)]), series.shape[1]
     panels = [Panels(ranks, nodes, width, pairs=True) for width in (SEED_PANEL, TARGET_PANEL)]
-    for each in panels:
-        each.values[:] = -1
-        each.put(LANES - 1, series.astype(np.float32))
+    for packed in panels:
+        packed.values[:] = -1
+        packed.put(LANES - 1, series.astype(np.float32))
     correlate(*panels, z := aligned_zeros(nodes, nodes, LANES), 0, fisher=False)
     return z[..., -1]
 
@@ -54,7 +54,9 @@ def test_fisher_z_is_accurate_where_atanh_is_steep():
 
 
 def grams(z, operators, bounds, subjects):
-    accumulator = GramAccumulator([sparse.csr_array(each) for each in operators], bounds, 1, subjects, pairs=True)
+    accumulator = GramAccumulator(
+        [sparse.csr_array(operator) for operator in operators], bounds, 1, subjects, pairs=True
+    )
     ring = np.full((len(z), 1, accumulator.slots, LANES), np.nan, np.float32)
     for tile in range(len(bounds) - 1):
         arriving = np.arange(bounds[tile], bounds[tile + 1])
@@ -74,10 +76,10 @@ def test_gram_stays_within_its_bound_however_the_nodes_are_cut(seed, subjects, n
     assert_array_equal(found, grams(z, operators, [0, nodes], subjects))
     maps = np.float64(z[:, 0]).swapaxes(1, 2).reshape(-1, nodes)[:subjects]
     rows = np.vstack([maps - maps.mean(axis=0), maps.mean(axis=0), np.ones(nodes)])
-    for own, weights in zip(found, operators, strict=True):
-        left, right = (np.linalg.norm(each, axis=1) for each in (rows, rows @ weights))
-        left, right = (np.maximum(each, each[:-1].max()) for each in (left, right))  # centring mixes the subjects
-        assert (abs(own - rows @ weights @ rows.T) <= 1e-4 * (np.outer(left, right) + np.outer(right, left))).all()
+    for matrix, weights in zip(found, operators, strict=True):
+        left, right = (np.linalg.norm(factor, axis=1) for factor in (rows, rows @ weights))
+        left, right = (np.maximum(norms, norms[:-1].max()) for norms in (left, right))  # centring mixes subjects
+        assert (abs(matrix - rows @ weights @ rows.T) <= 1e-4 * (np.outer(left, right) + np.outer(right, left))).all()
     assert found[1, -1, -1] == pytest.approx(nodes, rel=1e-6)
 
 
@@ -90,8 +92,10 @@ def test_a_large_cohort_takes_pairs_unless_told_not_to(study, monkeypatch):
     plain = cw.skpcr(study.cohort, design, components=6, permutations=9, cache=False, **options).compute()
     weights, z = definitions.laplacian(definitions.grid_adjacency(study.mask)), definitions.fisher_z(study.series)
     vectors = (definitions.components(definitions.gram(z[:, node], weights), 6) for node in range(z.shape[1]))
-    exact = np.array([definitions.scores(each, study.table.score.values, study.table.age.values) for each in vectors])
-    errors = [abs(each.score.values - exact).max() for each in (rounded, plain)]
+    exact = np.array(
+        [definitions.scores(components, study.table.score.values, study.table.age.values) for components in vectors]
+    )
+    errors = [abs(result.score.values - exact).max() for result in (rounded, plain)]
     assert 5 * errors[1] < errors[0] < 1e-3
     assert rounded.attrs["key"] != plain.attrs["key"]
 

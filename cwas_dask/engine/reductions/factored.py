@@ -1,7 +1,12 @@
 """The Gram reduction of Pearson's r, with no correlation computed: its time is linear in the nodes.
 
-With subject i's series Xᵢ (frame, target) and the seed's xᵢ, the map is Xᵢᵀ·xᵢ. So the Gram matrix is xᵢᵀ·Cᵢⱼ·xⱼ, where
-Cᵢⱼ = Xᵢ·W·Xⱼᵀ is the same for every seed.
+With subject i's series Xᵢ (frame, target) and the seed's xᵢ (frame), the seed's map is rᵢ = Xᵢᵀ·xᵢ. So entry (i, j) of
+the Gram matrix is
+
+    rᵢᵀ·W·rⱼ = xᵢᵀ·Cᵢⱼ·xⱼ,  where  Cᵢⱼ = Xᵢ·W·Xⱼᵀ (frame, frame)
+
+and C is the same for every seed. It is computed once, in panels of some subjects' rows, and only for j ≥ i. Fisher's z
+is not linear in r, so it has no such form.
 """
 
 from dataclasses import dataclass, replace
@@ -21,40 +26,63 @@ from cwas_dask.engine.tiles import Scope
 from cwas_dask.numerics.compiled.gram_sums import EXTRA_ROWS
 from cwas_dask.numerics.compiled.jit import kernel
 
-_PANEL_BYTES, _FEWEST_PANELS = 2**28, 16
-_SEEDS_AT_ONCE, _ROWS_AT_ONCE = 256, 512  # their products then stay in the second-level cache
+_PANEL_BYTES = 2**28  # of the series of a panel's subjects
+_FEWEST_PANELS = 16
+# The products of so many seeds and so many rows of C stay in the second-level cache.
+_SEEDS_AT_ONCE = 256
+_ROWS_AT_ONCE = 512
 _GAIN_OF_PAIRS = 1.7  # the direct form's speed with 16-bit integers, over that with float32
 _WORTH_FACTORING = 1.2  # the direct form's kernels run nearer the processor's peak
 _COPIES = 3  # of C on a worker: its own panels, those that it is sent, and the messages that bring them
 
 
 class Factors(list[tuple[np.ndarray, np.ndarray]]):
-    """For each panel of subjects: C (operator, its frames, all from its first on), and Xᵢ·W·1 (operator, frame)."""
+    """For each panel of subjects, a pair: its rows of C, and its rows of Xᵢ·W·1.
+
+    They are (operator, the panel's frame, every frame from the panel's first on) and (operator, the panel's frame).
+    """
 
 
 def _starts(scope: Scope) -> np.ndarray:
+    """Where each subject's frames begin when all subjects' are stacked, and last the total."""
     return np.concatenate([[0], np.cumsum(scope.ranks, dtype=np.int64)])
 
 
 def _panels(scope: Scope) -> list[np.ndarray]:
-    count = max(_FEWEST_PANELS, -(-4 * int(_starts(scope)[-1]) * len(scope.targets) // _PANEL_BYTES))
+    """The subjects of each panel, as positions in the scope."""
+    series_bytes = 4 * int(_starts(scope)[-1]) * len(scope.targets)
+    count = max(_FEWEST_PANELS, -(-series_bytes // _PANEL_BYTES))
     return np.array_split(np.arange(len(scope.subjects)), min(count, len(scope.subjects)))
 
 
-def _factor_bytes(scope: Scope) -> int:
+def _panel_shapes(scope: Scope) -> list[tuple[int, int]]:
+    """The rows and columns of C in each panel: its subjects' frames, by those and all later subjects' frames."""
     starts = _starts(scope)
-    return sum(
-        4 * int(starts[own[-1] + 1] - starts[own[0]]) * int(starts[-1] - starts[own[0]]) for own in _panels(scope)
-    )
+    shapes = []
+    for panel in _panels(scope):
+        first_frame = starts[panel[0]]
+        shapes.append((int(starts[panel[-1] + 1] - first_frame), int(starts[-1] - first_frame)))
+    return shapes
+
+
+def _factor_bytes(scope: Scope) -> int:
+    """The bytes of one operator's C."""
+    return sum(4 * rows * columns for rows, columns in _panel_shapes(scope))
 
 
 def _fixed(scope: Scope, operators: int) -> int:
     """The bytes of the factors, of the series from which a panel of them is made, and of the forms' work."""
-    starts, subjects = _starts(scope), len(scope.subjects)
-    panel = max(int(starts[own[-1] + 1] - starts[own[0]]) for own in _panels(scope))
-    series = 4 * len(scope.targets) * (operators * panel + 3 * int(scope.ranks.max()))
-    work = 4 * int(starts[-1]) * (scope.store.layout.chunk_nodes + panel) + 12 * _SEEDS_AT_ONCE * subjects**2
+    frames = int(_starts(scope)[-1])
+    panel_frames = max(rows for rows, _ in _panel_shapes(scope))
+    series = 4 * len(scope.targets) * (operators * panel_frames + 3 * int(scope.ranks.max()))
+    work = 4 * frames * (scope.store.layout.chunk_nodes + panel_frames) + 12 * _SEEDS_AT_ONCE * len(scope.subjects) ** 2
     return operators * _COPIES * _factor_bytes(scope) + series + work
+
+
+def _among_targets(scope: Scope, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each seed's position among the targets, and whether it is a target at all. If not, it gets a nearby position."""
+    positions = np.searchsorted(scope.targets, seeds).clip(max=len(scope.targets) - 1)
+    return positions, scope.targets[positions] == seeds
 
 
 def direct_cost(scope: Scope, seeds: int, operators: int = 1) -> float:
@@ -82,29 +110,40 @@ def on_r(scope: Scope, seeds: int, resources: Resources, operators: int = 1) -> 
 
 
 def gram_pass(scope: Scope, operators: tuple[Spec, ...]) -> GramPass:
-    return (FactoredPass if scope.factored else GramPass)(scope, operators)
+    """The Gram reduction, in the form that the scope asks for."""
+    if scope.factored:
+        return FactoredPass(scope, operators)
+    return GramPass(scope, operators)
 
 
 @kernel
 def _add_forms(products: np.ndarray, series: np.ndarray, owners: np.ndarray, forms: np.ndarray) -> None:
-    """Add each frame's `products` times `series` (frame, seed) to its owner's row of `forms` (subject, seed)."""
+    """Sum `products` times `series`, both (frame, seed), over each subject's frames, into `forms` (subject, seed).
+
+    `owners` gives each frame's subject. In NumPy: ``np.add.at(forms, owners, products * series)``.
+    """
     for frame in range(len(products)):
-        own = forms[owners[frame]]
+        subject_forms = forms[owners[frame]]
         for seed in range(products.shape[1]):
-            own[seed] += products[frame, seed] * series[frame, seed]
+            subject_forms[seed] += products[frame, seed] * series[frame, seed]
 
 
-def _forms(own: np.ndarray, first: int, series: np.ndarray, owners: np.ndarray, forms: np.ndarray) -> None:
-    """Add xᵢᵀ·Cᵢⱼ·xⱼ for a subject i, whose frames begin at `first`, and each j from i on. `own` is those Cᵢⱼ."""
-    for low in range(0, own.shape[1], _ROWS_AT_ONCE):
-        rows = slice(first + low, first + low + _ROWS_AT_ONCE)
-        _add_forms(
-            own[:, low : low + _ROWS_AT_ONCE].T @ series[first : first + len(own)], series[rows], owners[rows], forms
-        )
+def _forms(factors: np.ndarray, first: int, series: np.ndarray, owners: np.ndarray, forms: np.ndarray) -> None:
+    """Add xᵢᵀ·Cᵢⱼ·xⱼ to `forms` (subject j, seed), for one subject i and each j from i on.
+
+    `factors` holds those Cᵢⱼ side by side. `series` (frame, seed) stacks all subjects, and i's frames begin at `first`.
+    """
+    subject_series = series[first : first + len(factors)]
+    for start in range(0, factors.shape[1], _ROWS_AT_ONCE):
+        frames = slice(first + start, first + start + _ROWS_AT_ONCE)
+        products = factors[:, start : start + _ROWS_AT_ONCE].T @ subject_series
+        _add_forms(products, series[frames], owners[frames], forms)
 
 
 @dataclass(frozen=True, eq=False)
 class FactoredPass(GramPass):
+    """The same matrices as `GramPass` gives for Pearson's r, computed from C."""
+
     passes = 0
 
     @property
@@ -113,119 +152,147 @@ class FactoredPass(GramPass):
 
     @property
     def prepared(self) -> Delayed:
-        made = [
-            named_task(f"factors-{at}-{self.key}", partial(self._panel, own))
-            for at, own in enumerate(_panels(self.scope))
+        """The `Factors`, which every block is given. Each panel is a task."""
+        panels = [
+            named_task(f"factors-{number}-{self.key}", partial(self._panel, panel))
+            for number, panel in enumerate(_panels(self.scope))
         ]
-        return named_task(f"factors-{self.key}", Factors, made)
+        return named_task(f"factors-{self.key}", Factors, panels)
 
     def preparing_costs(self) -> list[Cost]:
-        """A panel reads its own subjects, and then every later one. A target takes as long as a seed does."""
-        scope, starts, costs = self.scope, _starts(self.scope), []
-        per_product = self.seconds_per_seed() * len(scope.targets) / (float(starts[-1]) ** 2 / 2)
-        for own in _panels(scope):
-            products = float(starts[own[-1] + 1] - starts[own[0]]) * float(starts[-1] - starts[own[0]])
-            first, later = (
-                Scope(scope.store, subjects) for subjects in (scope.subjects[own], scope.subjects[own[0] :])
-            )
-            costs.append(Cost(products * per_product) + reading(first, scope.targets) + reading(later, scope.targets))
+        """Each panel's cost. It reads its subjects and then every later one, and a target costs what a seed does."""
+        scope = self.scope
+        per_product = self.seconds_per_seed() * len(scope.targets) / (float(_starts(scope)[-1]) ** 2 / 2)
+        costs = []
+        for panel, (rows, columns) in zip(_panels(scope), _panel_shapes(scope), strict=True):
+            multiplying = Cost(float(rows) * float(columns) * per_product)
+            reading_panel = reading(Scope(scope.store, scope.subjects[panel]), scope.targets)
+            reading_later = reading(Scope(scope.store, scope.subjects[panel[0] :]), scope.targets)
+            costs.append(multiplying + reading_panel + reading_later)
         return costs
 
     def block_reading(self, seeds: np.ndarray) -> Cost:
-        targets = self.scope.targets
-        place = np.searchsorted(targets, seeds).clip(max=len(targets) - 1)
-        inside = place[targets[place] == seeds]
-        near = np.concatenate([place, *(matrix[inside].indices for matrix in self._matrices)])
-        return reading(self.scope, np.union1d(targets[near], seeds))
+        """The cost of reading a block's seeds and their neighbours, which is all that it reads."""
+        positions, is_target = _among_targets(self.scope, seeds)
+        near = np.concatenate([positions, *(matrix[positions[is_target]].indices for matrix in self._matrices)])
+        return reading(self.scope, np.union1d(self.scope.targets[near], seeds))
 
     def need(self, width: int) -> Need:
         fixed = _fixed(self.scope, len(self.operators)) + 64 * sum(matrix.nnz for matrix in self._matrices)
         return Need(fixed, 4 * int(_starts(self.scope)[-1]) + 96 * int(self.scope.ranks.max())) + self.output
 
-    def _panel(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        store, subjects, targets = self.scope.store, self.scope.subjects, self.scope.targets
-        starts = _starts(self.scope)[own[0] :] - _starts(self.scope)[own[0]]
+    def _panel(self, panel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One entry of `Factors`: Cᵢⱼ = Xᵢ·W·Xⱼᵀ and Xᵢ·W·1, for the subjects i of a panel."""
+        store = self.scope.store
+        subjects = self.scope.subjects
+        targets = self.scope.targets
+        starts = _starts(self.scope)[panel[0] :] - _starts(self.scope)[panel[0]]
         matrices = [matrix.astype(np.float32) for matrix in self._matrices]
-        weighted = np.empty((len(matrices), starts[len(own)], len(targets)), np.float32)
-        for at, series in enumerate(store.read_each(subjects[own], targets)):
+
+        weighted = np.empty((len(matrices), starts[len(panel)], len(targets)), np.float32)  # Xᵢ·W
+        for subject, series in enumerate(store.read_each(subjects[panel], targets)):
             for out, matrix in zip(weighted, matrices, strict=True):
-                out[starts[at] : starts[at + 1]] = (matrix @ series.T).T
+                out[starts[subject] : starts[subject + 1]] = (matrix @ series.T).T
+
         factors = np.zeros((*weighted.shape[:2], starts[-1]), np.float32)
-        tile = np.empty((starts[-1], store.layout.chunk_nodes), np.float32)
-        for low, high in pairwise(self.scope.bounds(store.layout.chunk_nodes)):
-            for at, series in enumerate(store.read_each(subjects[own[0] :], targets[low:high])):
-                tile[starts[at] : starts[at + 1], : high - low] = series
+        tile = np.empty((starts[-1], store.layout.chunk_nodes), np.float32)  # every Xⱼ, at some targets
+        for start, stop in pairwise(self.scope.bounds(store.layout.chunk_nodes)):
+            for subject, series in enumerate(store.read_each(subjects[panel[0] :], targets[start:stop])):
+                tile[starts[subject] : starts[subject + 1], : stop - start] = series
             for out, rows in zip(factors, weighted, strict=True):
-                out += rows[:, low:high] @ tile[:, : high - low].T
+                out += rows[:, start:stop] @ tile[:, : stop - start].T
         return factors, weighted.sum(axis=2, dtype=np.float64).astype(np.float32)
 
     def _read(self, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The seeds' series (frame, seed), and W·r at each (operator, subject, seed), or 0 if it is no target."""
-        scope, starts = self.scope, _starts(self.scope)
-        place = np.searchsorted(scope.targets, seeds).clip(max=len(scope.targets) - 1)
-        rows = [matrix[place].multiply((scope.targets[place] == seeds)[:, None]).tocsr() for matrix in self._matrices]
-        near = np.unique(np.concatenate([place, *(each.indices for each in rows)]))
+        """The seeds' series (frame, seed), and the value of W·r at the seed itself (operator, subject, seed).
+
+        That value is 0 for a seed that is not a target.
+        """
+        scope = self.scope
+        starts = _starts(scope)
+        positions, is_target = _among_targets(scope, seeds)
+        seed_rows = [matrix[positions].multiply(is_target[:, None]).tocsr() for matrix in self._matrices]  # of each W
+        near = np.unique(np.concatenate([positions, *(rows.indices for rows in seed_rows)]))
+        seed_rows = [rows[:, near].astype(np.float32) for rows in seed_rows]
         nodes = np.union1d(scope.targets[near], seeds)
-        rows = [each[:, near].astype(np.float32) for each in rows]
-        own, beside = np.searchsorted(nodes, seeds), np.searchsorted(nodes, scope.targets[near])
-        series, local = (
-            np.empty((starts[-1], len(seeds)), np.float32),
-            np.empty((len(rows), len(scope.subjects), len(seeds))),
-        )
-        for at, read in enumerate(scope.store.read_each(scope.subjects, nodes)):
-            x = series[starts[at] : starts[at + 1]] = read[:, own]
-            local[:, at] = [np.einsum("vt,tv->v", each @ read.T[beside], x) for each in rows]
-        return series, local
+        seed_columns = np.searchsorted(nodes, seeds)
+        near_columns = np.searchsorted(nodes, scope.targets[near])
+
+        series = np.empty((starts[-1], len(seeds)), np.float32)
+        at_seed = np.empty((len(seed_rows), len(scope.subjects), len(seeds)))
+        for subject, values in enumerate(scope.store.read_each(scope.subjects, nodes)):
+            seed_series = values[:, seed_columns]
+            series[starts[subject] : starts[subject + 1]] = seed_series
+            for operator, rows in enumerate(seed_rows):
+                at_seed[operator, subject] = np.einsum("vt,tv->v", rows @ values.T[near_columns], seed_series)
+        return series, at_seed
 
     def __call__(self, seeds: np.ndarray, width: int, factors: Factors | None = None) -> np.ndarray:
-        scope, starts, panels = self.scope, _starts(self.scope), _panels(self.scope)
-        factors, count = factors or Factors(map(self._panel, panels)), len(scope.subjects)
-        (series, local), owners = self._read(seeds), np.repeat(np.arange(count), scope.ranks)
-        place = np.searchsorted(scope.targets, seeds).clip(max=len(scope.targets) - 1)
-        inside = scope.targets[place] == seeds
-        out = np.empty((len(seeds), len(self.operators), count + EXTRA_ROWS, count + EXTRA_ROWS), np.float32)
+        """The Gram matrices (seed, operator, n + 2, n + 2), as `GramPass` defines them."""
+        scope = self.scope
+        starts = _starts(scope)
+        panels = _panels(scope)
+        subjects = len(scope.subjects)
+        factors = factors or Factors(map(self._panel, panels))
+        series, at_seed = self._read(seeds)
+        owners = np.repeat(np.arange(subjects), scope.ranks)  # each frame's subject
+        positions, is_target = _among_targets(scope, seeds)
+
+        size = subjects + EXTRA_ROWS
+        out = np.empty((len(seeds), len(self.operators), size, size), np.float32)
         for operator, matrix in enumerate(self._matrices):
-            with_ones = np.concatenate([sums[operator] for _, sums in factors])
-            diagonal, row_sums = matrix.diagonal()[place] * inside, matrix.sum(axis=1)[place] * inside
-            for low in range(0, len(seeds), _SEEDS_AT_ONCE):
-                part = slice(low, low + _SEEDS_AT_ONCE)
-                some = np.ascontiguousarray(series[:, part])
-                forms = np.zeros((count, count, some.shape[1]), np.float32)
-                for own, (panel, _) in zip(panels, factors, strict=True):
-                    for subject in own:
-                        first, last = starts[subject : subject + 2] - starts[own[0]]
-                        _forms(panel[operator, first:last, first:], starts[subject], some, owners, forms[subject])
-                ones = (
-                    np.stack([with_ones[a:b] @ some[a:b] for a, b in pairwise(starts)], axis=1) - row_sums[part, None]
-                )
-                out[part, operator] = _finished(
+            with_ones = np.concatenate([sums[operator] for _, sums in factors])  # Xᵢ·W·1
+            diagonal = matrix.diagonal()[positions] * is_target
+            row_sums = matrix.sum(axis=1)[positions] * is_target
+            for start in range(0, len(seeds), _SEEDS_AT_ONCE):
+                batch = slice(start, start + _SEEDS_AT_ONCE)
+                batch_series = np.ascontiguousarray(series[:, batch])
+                forms = np.zeros((subjects, subjects, batch_series.shape[1]), np.float32)  # xᵢᵀ·Cᵢⱼ·xⱼ, for j ≥ i
+                for panel, (panel_factors, _) in zip(panels, factors, strict=True):
+                    for subject in panel:
+                        first, last = starts[subject : subject + 2] - starts[panel[0]]
+                        subject_factors = panel_factors[operator, first:last, first:]
+                        _forms(subject_factors, starts[subject], batch_series, owners, forms[subject])
+                map_sums = [with_ones[first:last] @ batch_series[first:last] for first, last in pairwise(starts)]
+                out[batch, operator] = _finished(
                     np.ascontiguousarray(forms.transpose(2, 0, 1)),
-                    np.ascontiguousarray(local[operator, :, part].T - diagonal[part, None] / 2),
-                    np.ascontiguousarray(ones, np.float64),
+                    np.ascontiguousarray(at_seed[operator, :, batch].T - diagonal[batch, None] / 2),
+                    np.ascontiguousarray(np.stack(map_sums, axis=1) - row_sums[batch, None], np.float64),
                     matrix.sum(),
                 )
         return scope.visits.of_grams(out) if scope.visits else out
 
     def seconds_per_seed(self) -> float:
-        frames, rank = int(_starts(self.scope)[-1]), int(self.scope.ranks.mean())
-        own, series = np.full((rank, 2048), 0.1, np.float32), np.full((2048 + rank, _SEEDS_AT_ONCE), 0.1, np.float32)
-        trial = partial(_forms, own, 0, series, np.zeros(len(series), int), np.zeros((1, _SEEDS_AT_ONCE), np.float32))
-        return typical_time(trial) / own.size / _SEEDS_AT_ONCE * frames**2 / 2
+        """Time the forms on a part of C, and scale that up to its whole upper triangle."""
+        frames = int(_starts(self.scope)[-1])
+        rank = int(self.scope.ranks.mean())
+        factors = np.full((rank, 2048), 0.1, np.float32)
+        series = np.full((2048 + rank, _SEEDS_AT_ONCE), 0.1, np.float32)
+        owners = np.zeros(len(series), int)
+        trial = partial(_forms, factors, 0, series, owners, np.zeros((1, _SEEDS_AT_ONCE), np.float32))
+        return typical_time(trial) / factors.size / _SEEDS_AT_ONCE * frames**2 / 2
 
 
 @kernel
 def _centre(upper: np.ndarray, local: np.ndarray, means: np.ndarray, out: np.ndarray) -> None:
-    """Put each seed's whole, centred matrix in `out`, and add its rows' means before centring to `means`."""
+    """Put each seed's whole, centred matrix in `out`, and add its rows' means before centring to `means`.
+
+    In NumPy, for one seed, with `means` zero at first:
+
+        gram = np.triu(upper) + np.triu(upper, 1).T - local[:, None] - local
+        means += gram.mean(axis=1)
+        out[:n, :n] = gram - means[:, None] - means + gram.mean()
+    """
     count = upper.shape[1]
     for seed in range(len(upper)):
         mean = 0.0
         for i in range(count):
-            own = 0.0
+            row_sum = 0.0
             for j in range(count):
                 out[seed, i, j] = value = upper[seed, min(i, j), max(i, j)]
-                own += value - local[seed, i] - local[seed, j]
-            means[seed, i] += own / count
-            mean += own / count**2
+                row_sum += value - local[seed, i] - local[seed, j]
+            means[seed, i] += row_sum / count
+            mean += row_sum / count**2
         for i in range(count):
             shift = mean - local[seed, i] - means[seed, i]
             for j in range(count):
@@ -233,12 +300,13 @@ def _centre(upper: np.ndarray, local: np.ndarray, means: np.ndarray, out: np.nda
 
 
 def _finished(upper: np.ndarray, local: np.ndarray, ones: np.ndarray, total: float) -> np.ndarray:
-    """From the upper triangles of the maps' products to the matrices that `GramAccumulator` defines.
+    """Turn the upper triangles (seed, subject, subject) of rᵢᵀ·W·rⱼ into the matrices that `GramPass` defines.
 
-    A seed's own entry is 1 in those maps and must be 0, which takes `local` (seed, subject) from each row and column.
-    `ones` are the maps' products with a map of ones, whose own is `total`.
+    A seed's r with itself is 1 in those maps and must be 0. Subtracting `local` (seed, subject) from each row and each
+    column corrects that. `ones` (seed, subject) is rᵢᵀ·W·1, and `total` is 1ᵀ·W·1.
     """
-    (seeds, count), means = local.shape, np.zeros_like(local)
+    seeds, count = local.shape
+    means = np.zeros_like(local)
     out = np.empty((seeds, count + EXTRA_ROWS, count + EXTRA_ROWS), np.float32)
     _centre(upper, local, means, out)
     for row, products in enumerate((means, ones), count):

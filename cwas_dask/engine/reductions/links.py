@@ -27,7 +27,10 @@ _Design = tuple[list[int], np.ndarray]  # some phenotypes, and the covariates fo
 def _partial_correlations(
     z: np.ndarray, first: int, links: int, designs: list[_Design]
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Each phenotype's number, and what `project` gives for it."""
+    """Yield each phenotype's number, its partial correlation with each link, and each link's scale, from `project`.
+
+    `z` is (subject, link), of which `links` columns are used, from `first` on.
+    """
     for phenotypes, design in designs:
         partial, scale = project(z, first, links, design, design.shape[1] - len(phenotypes) - 1)
         yield from ((phenotype, values, scale) for phenotype, values in zip(phenotypes, partial, strict=True))
@@ -35,7 +38,10 @@ def _partial_correlations(
 
 @dataclass(frozen=True, eq=False)
 class LinkPass(Job):
-    """Each link belongs to one block: that of its seed or, if both ends are seeds, of the earlier."""
+    """Test every link, and keep those that pass a threshold (Gong et al. 2018).
+
+    Each link belongs to one block: that of its seed or, if both ends are seeds, that of the earlier.
+    """
 
     scope: Scope
     seeds: np.ndarray
@@ -52,15 +58,16 @@ class LinkPass(Job):
         drawn = self.draws.key if self.draws else self.model.key
         return digest("links", self.scope.key, self.seeds, drawn, self.level_key, self.null_level)
 
-    def plan(self, members: np.ndarray, resources: Resources) -> Plan:
+    def plan(self, seeds: np.ndarray, resources: Resources) -> Plan:
         # Later blocks have fewer links left to them, so it takes more blocks to balance the load.
-        return make_plan(self.scope, members, resources, self.need, Need(), blocks_per_thread=24)
+        return make_plan(self.scope, seeds, resources, self.need, Need(), blocks_per_thread=24)
 
-    def size(self, members: np.ndarray) -> int:
-        return len(members) * len(self.targets_of(members))
+    def size(self, seeds: np.ndarray) -> int:
+        return len(seeds) * len(self.targets_of(seeds))
 
     def need(self, width: int) -> Need:
-        phenotypes, links = len(self.model.phenotypes), min(width, len(self.scope.targets)) * _SEEDS_AT_ONCE
+        phenotypes = len(self.model.phenotypes)
+        links = min(width, len(self.scope.targets)) * _SEEDS_AT_ONCE
         summaries = 3 * 8 * (BINS + 2) * len(self.scope.store.space) * phenotypes
         drawn = self.draws.nbytes + 16 * _DRAWS_AT_ONCE * links if self.draws else 0
         return stream_need(self.scope, width) + Need(summaries + drawn + 4 * links * (phenotypes + 8))
@@ -71,64 +78,96 @@ class LinkPass(Job):
         return targets[(targets > block[0]) | ~np.isin(targets, self.seeds) | ~np.isin(block, targets).all()]
 
     def _designs(self) -> list[_Design]:
+        """A design matrix (subject, column) for each inference rule in use, with the numbers of its phenotypes."""
         designs = []
-        for robust in self.model.rules:
-            model = self.model.flipped if robust else self.model
-            own = {at: y for at, (name, y) in enumerate(model.phenotypes.items()) if (name in model.robust) == robust}
-            designs.append((list(own), np.hstack([model.basis, *own.values()]).astype(np.float32)))
+        for rule in self.model.rules:
+            model = self.model.under(rule)
+            numbers = []
+            columns = [model.basis]
+            for number, (name, phenotype) in enumerate(model.phenotypes.items()):
+                if model.rule_of(name) is rule:
+                    numbers.append(number)
+                    columns.append(phenotype)
+            designs.append((numbers, np.hstack(columns).astype(np.float32)))
         return designs
 
     def __call__(self, work: Block) -> dict[str, np.ndarray]:
-        block, width = work.indices, work.width
-        nodes, phenotypes = len(self.scope.store.space), len(self.model.phenotypes)
-        is_seed, is_target = (np.isin(np.arange(nodes), some) for some in (self.seeds, self.scope.targets))
-        designs, tables = self._designs(), [z_table(test) for test in self.tests]
-        drawn = [each.matched(self.noise) for each in self.draws.build()] if self.draws else []
-        squares, histogram = np.zeros((phenotypes, nodes)), np.zeros((phenotypes, nodes, 2, BINS + 1), np.int32)
+        """Test a block's links.
+
+        Returns the `links` that are kept, as LINK records; each node's sum of `squares` of z (phenotype, node) and its
+        `histogram` (phenotype, node, 2, bin); and the `maxima` of |z| (phenotype, draw).
+        """
+        block = work.indices
+        nodes = len(self.scope.store.space)
+        phenotypes = len(self.model.phenotypes)
+        is_seed = np.isin(np.arange(nodes), self.seeds)
+        is_target = np.isin(np.arange(nodes), self.scope.targets)
+        designs = self._designs()
+        tables = [z_table(test) for test in self.tests]
+        all_drawn = [drawn.matched(self.noise) for drawn in self.draws.build()] if self.draws else []
+
+        squares = np.zeros((phenotypes, nodes))
+        histogram = np.zeros((phenotypes, nodes, 2, BINS + 1), np.int32)
         maxima = np.zeros((phenotypes, len(self.draws) if self.draws else 1), np.float32)
-        kept, count = [np.empty(0, LINK)], 0
+        kept = [np.empty(0, LINK)]
+        kept_count = 0
+
         scope = replace(self.scope, target_subset=self.targets_of(block))
-        for tile in stream_rows(scope, block, width) if len(scope.targets) else ():
-            own, slots = scope.targets[tile.targets].astype(np.int32), tile.z.shape[2]
-            targets, rows = np.resize(own, slots), tile.z.reshape(len(tile.z), -1)
-            for low in range(0, len(block), _SEEDS_AT_ONCE):
-                seeds = block[low : low + _SEEDS_AT_ONCE].astype(np.int32)
+        tiles = stream_rows(scope, block, work.width) if len(scope.targets) else ()
+        for tile in tiles:
+            tile_targets = scope.targets[tile.targets].astype(np.int32)
+            slots = tile.z.shape[2]
+            targets = np.resize(tile_targets, slots)  # the spare slots repeat some targets, and are not counted
+            is_filled = np.arange(slots) < len(tile_targets)
+            tile_links = tile.z.reshape(len(tile.z), -1)  # (subject, link), where link = seed × slots + slot
+            for start in range(0, len(block), _SEEDS_AT_ONCE):
+                seeds = block[start : start + _SEEDS_AT_ONCE].astype(np.int32)
                 listed_twice = is_seed[targets] & is_target[seeds, None]
-                counted = (((targets > seeds[:, None]) | ~listed_twice) & (np.arange(slots) < len(own))).ravel()
+                counted = (((targets > seeds[:, None]) | ~listed_twice) & is_filled).ravel()
                 if not counted.any():
                     continue
-                z = rows[:, low * slots : low * slots + len(counted)]
-                for phenotype, values, scale in _partial_correlations(rows, low * slots, len(counted), designs):
+                first = start * slots
+                z = tile_links[:, first : first + len(counted)]
+                for phenotype, values, scale in _partial_correlations(tile_links, first, len(counted), designs):
                     r_to_z(values, tables[phenotype])
                     tally(values, counted, seeds, targets, self.level, squares[phenotype], histogram[phenotype])
                     (links,) = np.nonzero(counted & (np.abs(values) >= np.float64(self.level)))
                     found: list[tuple[np.ndarray, ...]] = [(np.zeros(len(links)), links, values[links])]
-                    if drawn:
+                    if all_drawn:
                         found += self._permuted(
-                            z, scale * counted, drawn[phenotype], maxima[phenotype], self.tests[phenotype]
+                            z, scale * counted, all_drawn[phenotype], maxima[phenotype], self.tests[phenotype]
                         )
                     draws, links, heights = map(np.concatenate, zip(*found, strict=True))
                     if len(links):
-                        kept.append(record := np.empty(len(links), LINK))
-                        record["phenotype"], record["draw"], record["z"] = phenotype, draws, heights
-                        record["ends"] = np.stack([seeds[links // slots], targets[links % slots]], axis=1)
-                        check_kept(count := count + len(links))
-        for phenotype, each in enumerate(drawn):
-            maxima[phenotype] = each.expand(maxima[phenotype, : each.distinct.shape[2]].copy())
+                        records = np.empty(len(links), LINK)
+                        records["phenotype"] = phenotype
+                        records["draw"] = draws
+                        records["z"] = heights
+                        records["ends"] = np.stack([seeds[links // slots], targets[links % slots]], axis=1)
+                        kept.append(records)
+                        kept_count += len(links)
+                        check_kept(kept_count)
+
+        for phenotype, drawn in enumerate(all_drawn):
+            maxima[phenotype] = drawn.expand(maxima[phenotype, : drawn.distinct.shape[2]].copy())
             r_to_z(maxima[phenotype], tables[phenotype])
         return {"links": np.concatenate(kept), "squares": squares, "histogram": histogram, "maxima": maxima}
 
     def _permuted(
         self, z: np.ndarray, scale: np.ndarray, drawn: Drawn, maxima: np.ndarray, test: FTest
     ) -> list[tuple[np.ndarray, ...]]:
-        """The links that reach the threshold in each distinct draw but the observed one; only their sign is kept."""
-        level, found = z_to_r(self.null_level, test), []
-        for low in range(0, drawn.distinct.shape[2], _DRAWS_AT_ONCE):
-            scores = drawn.distinct[0, :, low : low + _DRAWS_AT_ONCE].T @ z
-            reached = exceeding(scores, scale, level, maxima[low : low + len(scores)])
-            reached = reached[reached + low > 0]
+        """The links of `z` (subject, link) that reach the threshold in each distinct draw but the observed one.
+
+        Returns their draws, links and signs, in batches. `maxima` (draw) is raised to each draw's largest |r|.
+        """
+        level = z_to_r(self.null_level, test)
+        found = []
+        for start in range(0, drawn.distinct.shape[2], _DRAWS_AT_ONCE):
+            scores = drawn.distinct[0, :, start : start + _DRAWS_AT_ONCE].T @ z
+            reached = exceeding(scores, scale, level, maxima[start : start + len(scores)])
+            reached = reached[reached + start > 0]
             rows, links = np.nonzero(np.abs(scores[reached] * scale) >= level)
-            found.append((low + reached[rows], links, np.sign(scores[reached[rows], links])))
+            found.append((start + reached[rows], links, np.sign(scores[reached[rows], links])))
         return found  # type: ignore[return-value]
 
 

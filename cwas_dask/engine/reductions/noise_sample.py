@@ -14,10 +14,12 @@ _MOST_READ_HERE, _SUBJECTS_AT_ONCE = 2000, 250  # a larger cohort is read by Das
 
 def _patches(scope: Scope, size: int) -> np.ndarray:
     """Runs of neighbouring targets, spread over the space, each within a chunk of the store."""
-    targets, store = scope.targets, scope.store
+    targets = scope.targets
+    store = scope.store
     if len(targets) <= _PATCHES * size:
         return targets
-    chunk, found = store.nodes[targets] // store.layout.chunk_nodes, []
+    chunk = store.nodes[targets] // store.layout.chunk_nodes
+    found = []
     for middle in (np.arange(_PATCHES) * 2 + 1) * len(targets) // (2 * _PATCHES):
         inside = np.flatnonzero(chunk == chunk[middle])
         found.append(inside[np.argsort(np.abs(inside - middle), kind="stable")[:size]])
@@ -25,13 +27,18 @@ def _patches(scope: Scope, size: int) -> np.ndarray:
 
 
 def _read(scope: Scope, nodes: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    store, z = scope.store, np.empty((len(scope.subjects), len(seeds), len(nodes)), np.float32)
-    for own, values in zip(z, store.read_each(scope.subjects, nodes), strict=True):
-        own[:] = values[store.nodes[nodes[seeds]]] if store.holds_matrices else values[:, seeds].T @ values
-        if not store.holds_matrices:
-            own[:] = exact_fisher_z(own)
+    """Fisher z (subject, seed, node), with NaN where a subject lacks either end. `seeds` are positions in `nodes`."""
+    store = scope.store
+    z = np.empty((len(scope.subjects), len(seeds), len(nodes)), np.float32)
+    for subject_z, values in zip(z, store.read_each(scope.subjects, nodes), strict=True):
+        if store.holds_matrices:
+            subject_z[:] = values[store.nodes[nodes[seeds]]]
+        else:
+            subject_z[:] = values[:, seeds].T @ values
+            subject_z[:] = exact_fisher_z(subject_z)
         lacking = np.count_nonzero(values, axis=0) == 0
-        own[:, lacking] = own[lacking[seeds]] = np.nan
+        subject_z[:, lacking] = np.nan
+        subject_z[lacking[seeds]] = np.nan
     return z
 
 
@@ -46,11 +53,11 @@ def _chosen(scope: Scope) -> tuple[np.ndarray, np.ndarray, list[Scope]]:
 
 
 def sampling_costs(scope: Scope) -> list[Cost]:
-    """Of each task of `sample_connections`."""
+    """The cost of each task of `sample_connections`."""
     nodes, seeds, parts = _chosen(scope)
     values = np.full((int(scope.ranks.mean()), len(nodes)), 0.5 / scope.ranks.mean() ** 0.5, np.float32)
-    each = typical_time(lambda: exact_fisher_z(values[:, seeds].T @ values))
-    return [reading(part, nodes) + Cost(streaming=each * len(part.subjects)) for part in parts]
+    subject_seconds = typical_time(lambda: exact_fisher_z(values[:, seeds].T @ values))
+    return [reading(part, nodes) + Cost(streaming=subject_seconds * len(part.subjects)) for part in parts]
 
 
 def sample_connections(scope: Scope) -> list[np.ndarray]:
@@ -64,9 +71,11 @@ def sample_connections(scope: Scope) -> list[np.ndarray]:
     else:
         z = np.concatenate(dask.compute(*(dask.delayed(_read)(part, nodes, seeds) for part in parts)))
     z[:, np.arange(len(seeds)), seeds] = 0
-    if (missing := np.isnan(z)).any():
-        z = np.where(missing, np.nansum(z, axis=0) / np.maximum((~missing).sum(axis=0), 1), z).astype(np.float32)
+    missing = np.isnan(z)
+    if missing.any():
+        means = np.nansum(z, axis=0) / np.maximum((~missing).sum(axis=0), 1)
+        z = np.where(missing, means, z).astype(np.float32)
     z = scope.in_rows(z)
-    beside = scope.store.space.take(nodes).neighbours.max(axis=1)
-    steps = z[..., beside >= 0] - z[..., beside[beside >= 0]]
+    neighbour = scope.store.space.take(nodes).neighbours.max(axis=1)
+    steps = z[..., neighbour >= 0] - z[..., neighbour[neighbour >= 0]]
     return [values.reshape(len(z), -1) for values in (z, steps) if values.size]

@@ -1,4 +1,8 @@
-"""The projection reduction: each link's score under every draw, summed in powers as it streams by."""
+"""The projection reduction: each link's score under every draw, summed in powers as it streams by.
+
+With a seed's Fisher z in Z (subject, target) and a draw y (subject) of the phenotype's residuals, the scores are
+U = Zᵀ·y. Then SPU(γ) = Σ U^γ over the targets, and SPU(∞) = max |U| (Pan et al. 2014; Kim et al. 2014).
+"""
 
 from dataclasses import dataclass
 
@@ -22,6 +26,8 @@ def noise_factors(drawn: Drawn, products: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class PowerPass:
+    """One pass over the store, which gives each seed its SPU statistics under every draw. It is a `Reduction`."""
+
     scope: Scope
     draws: Draws
     shared = False
@@ -40,31 +46,36 @@ class PowerPass:
 
     def need(self, width: int) -> Need:
         columns = max(y.shape[1] for y in self.draws.model.phenotypes.values())
-        pairs = len(self.draws.model.noise.pairs[0]) if self.draws.model.robust else 0
-        own = Need(self.draws.nbytes + 2**23 * columns + 32 * pairs * width, 8 * pairs)
-        return stream_need(self.scope, width) + self.output + self.output + own
+        noise_pairs = len(self.draws.model.noise.pairs[0]) if self.draws.model.robust else 0
+        work = Need(self.draws.nbytes + 2**23 * columns + 32 * noise_pairs * width, 8 * noise_pairs)
+        return stream_need(self.scope, width) + self.output + self.output + work
 
     def __call__(self, seeds: np.ndarray, width: int) -> np.ndarray:
         """SPU statistics (seed, phenotype, power, draw)."""
         phenotypes = self.draws.build()
-        sums = [aligned_zeros(-(-len(seeds) // LANES), d.distinct.shape[2], len(POWERS), LANES) for d in phenotypes]
+        # Each phenotype's sums are (group, draw, power, lane). Seed s is in lane s % LANES of group s // LANES.
+        groups = -(-len(seeds) // LANES)
+        sums = [aligned_zeros(groups, drawn.distinct.shape[2], len(POWERS), LANES) for drawn in phenotypes]
         noise = self.draws.model.noise if self.draws.model.robust else None
-        own = np.zeros((len(noise.pairs[0]) if noise else 0, len(seeds)))
+        noise_products = np.zeros((len(noise.pairs[0]) if noise else 0, len(seeds)))
+
         for tile in stream_rows(self.scope, seeds, width):
-            for seed in range(len(seeds) if noise else 0):
-                assert noise
-                own[:, seed] += noise.products(tile.filled[:, seed])
+            if noise:
+                for seed in range(len(seeds)):
+                    noise_products[:, seed] += noise.products(tile.filled[:, seed])
             for drawn, totals in zip(phenotypes, sums, strict=True):
-                for low, total in zip(range(0, len(seeds), LANES), totals, strict=True):
-                    add_power_sums(drawn.distinct, tile.filled[:, low : low + LANES].swapaxes(1, 2), total)
+                for start, total in zip(range(0, len(seeds), LANES), totals, strict=True):
+                    add_power_sums(drawn.distinct, tile.filled[:, start : start + LANES].swapaxes(1, 2), total)
+
         out = np.empty((len(seeds), len(phenotypes), len(POWERS), len(self.draws)), np.float32)
         for phenotype, (drawn, totals) in enumerate(zip(phenotypes, sums, strict=True)):
             for seed in range(len(seeds)):
                 out[seed, phenotype] = drawn.expand(totals[seed // LANES, ..., seed % LANES].T)
-        np.sqrt(out[:, :, -1], out=out[:, :, -1])
+        np.sqrt(out[:, :, -1], out=out[:, :, -1])  # from the largest U² to SPU(∞)
         for phenotype, drawn in enumerate(phenotypes):
-            for seed in range(len(seeds) if drawn.noise else 0):
-                out[seed, phenotype] *= noise_factors(drawn, own[:, seed])
+            if drawn.noise:
+                for seed in range(len(seeds)):
+                    out[seed, phenotype] *= noise_factors(drawn, noise_products[:, seed])
         return out
 
     def example(self, seeds: int) -> np.ndarray:
@@ -72,8 +83,10 @@ class PowerPass:
         return np.random.default_rng(0).standard_normal(shape, np.float32)
 
     def seconds_per_seed(self) -> float:
-        subjects, targets = min(len(self.scope.subjects), 1024), 256
-        draws, z = np.full((1, subjects, len(self.draws)), 0.1, np.float32), aligned_zeros(subjects, targets, LANES)
+        subjects = min(len(self.scope.subjects), 1024)
+        targets = 256
+        draws = np.full((1, subjects, len(self.draws)), 0.1, np.float32)
+        z = aligned_zeros(subjects, targets, LANES)
         seconds = typical_time(lambda: add_power_sums(draws, z, aligned_zeros(len(self.draws), len(POWERS), LANES)))
         rows = sum(y.size for y in self.draws.model.phenotypes.values())
         return seconds * rows / subjects * len(self.scope.targets) / targets / LANES

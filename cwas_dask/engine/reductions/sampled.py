@@ -1,11 +1,20 @@
 """The sampled reduction: patterns learned from some subjects, and the others' maps projected on them in one pass.
 
-No phenotype is seen. The subjects are drawn at random, and whole persons at a time.
+It approximates the components of Gong et al. (2019), section 2.1.2, where a Gram matrix of all subjects would be too
+large. For each seed, with Z (subject, target) and W as in the Gram reduction:
+
+1. `learn`: the leading eigenvectors U and eigenvalues Λ of the sample's Z·W·Zᵀ.
+2. `patterns`: P = W·Zᵀ·U·Λ^(−½), which is (target, component).
+3. `project`: the other subjects' scores Z·P, which are (subject, component).
+4. `components`: the principal components of everyone's scores.
+
+No phenotype is seen. The sample is drawn at random, and whole persons at a time.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,13 +33,16 @@ from cwas_dask.numerics.statistics.linear import residualise
 from cwas_dask.numerics.statistics.unequal_noise import UnequalNoise
 from cwas_dask.space.operators import operator_matrix
 
-MOST_SAMPLED, _SHARE_SAMPLED = 2000, 2 / 3  # scans
+MOST_SAMPLED = 2000  # scans
+_SHARE_SAMPLED = 2 / 3  # of the persons, at most
 SUBJECTS_AT_ONCE = 64
 _LEVELS = 127  # a pattern is only a direction, and in 8 bits four times as many share a pass over the store
 
 
 @dataclass(frozen=True, eq=False)
 class SampledPass:
+    """Each seed's first `count` components, from a sample of the subjects. It is a `Reduction`."""
+
     scope: Scope
     operator: Spec
     count: int
@@ -45,14 +57,15 @@ class SampledPass:
 
     @cached_property
     def _persons(self) -> np.ndarray:
-        """Of each row."""
+        """The person that each of the model's rows belongs to."""
         visits = self.scope.visits
         return visits.person if visits and visits.within else np.arange(self.scope.rows)
 
     @cached_property
     def _is_sampled(self) -> np.ndarray:
-        """For each row."""
-        share, persons = min(MOST_SAMPLED / len(self.scope.subjects), _SHARE_SAMPLED), self._persons.max() + 1
+        """Whether each of the model's rows is in the sample."""
+        share = min(MOST_SAMPLED / len(self.scope.subjects), _SHARE_SAMPLED)
+        persons = self._persons.max() + 1
         return np.random.default_rng(0).permutation(persons)[self._persons] < round(share * persons)
 
     @cached_property
@@ -78,13 +91,13 @@ class SampledPass:
 
     @property
     def pattern_type(self) -> np.dtype[Any]:
-        """A seed's patterns and then its mean map, as multiples of their units."""
+        """How a seed's patterns, and then its mean map, are kept: 8-bit `values` (target, column) times `units`."""
         columns = self.count + 1
         return np.dtype([("values", np.int8, (len(self.scope.targets), columns)), ("units", np.float32, (columns,))])
 
     @property
     def output(self) -> Need:
-        """The scores that a block is given, and its components."""
+        """The memory of the scores that a block is given, and of its components."""
         size = 4 * len(self.scope.subjects) * self.count
         return Need(10 * size, size * (2 + len(self.noises)))
 
@@ -97,11 +110,12 @@ class SampledPass:
         return stream_need(replace(self.scope, subjects=longest, visits=None), width, pairs=self.pairs)
 
     def pattern_need(self, width: int) -> Need:
-        size, vectors = self.pattern_type.itemsize, 8 * len(self.sample.scope.subjects) * (self.count + 1)
+        size = self.pattern_type.itemsize
+        vectors = 8 * len(self.sample.scope.subjects) * (self.count + 1)
         return self._stream_need(width) + Need(40 * size + 500 * len(self.scope.targets), 5 * size + vectors)
 
     def projection_need(self, width: int, subjects: int) -> Need:
-        """Reading patterns, and keeping scores, makes copies of a block's."""
+        """The memory to project so many subjects. Reading patterns and keeping scores both make copies."""
         return self._stream_need(width) + Need(per_seed=self.pattern_type.itemsize + 8 * subjects * self.count)
 
     def need(self, width: int) -> Need:
@@ -109,11 +123,15 @@ class SampledPass:
         return Need(max(need.fixed for need in needs), max(need.per_seed for need in needs))
 
     def learn(self, width: int, seeds: np.ndarray, _: object = ()) -> np.ndarray:
-        """The sample's components (seed, row, component), each over the root of its eigenvalue."""
+        """The sample's U·Λ^(−½) for each seed: (seed, row, component)."""
         return np.array([self.weights(gram[0]) for gram in self.sample(seeds, width)])
 
     def weights(self, gram: np.ndarray) -> np.ndarray:
-        """A person's own noise says nothing of other people, so it is replaced by everyone's mean."""
+        """U·Λ^(−½) (row, component), from one seed's Gram matrix of the sample.
+
+        A person's noise says nothing of other people. So the diagonal is replaced by its mean, and the entries between
+        one person's rows by 0.
+        """
         persons = self._persons[self._is_sampled]
         kernel = np.where(np.equal.outer(persons, persons), 0, gram[: len(persons), : len(persons)])
         np.fill_diagonal(kernel, gram.diagonal()[: len(persons)].mean())
@@ -123,49 +141,59 @@ class SampledPass:
         return out
 
     def _tiles(self, subjects: np.ndarray, seeds: np.ndarray, width: int) -> Iterator[tuple[slice, Tile]]:
-        for low in range(0, len(subjects), SUBJECTS_AT_ONCE):
-            rows = slice(low, low + SUBJECTS_AT_ONCE)
-            some = replace(self.scope, subjects=subjects[rows], visits=None)
-            yield from ((rows, tile) for tile in stream_tiles(some, seeds, width, fill=False, pairs=self.pairs))
+        """Yield the tiles of a few subjects at a time, each with those subjects' positions in `subjects`."""
+        for start in range(0, len(subjects), SUBJECTS_AT_ONCE):
+            rows = slice(start, start + SUBJECTS_AT_ONCE)
+            batch = replace(self.scope, subjects=subjects[rows], visits=None)
+            yield from ((rows, tile) for tile in stream_tiles(batch, seeds, width, fill=False, pairs=self.pairs))
 
     def patterns(self, width: int, seeds: np.ndarray, learned: Iterable[np.ndarray]) -> np.ndarray:
-        """W·Zᵀ times what was `learned`, for each seed, as a `pattern_type`."""
-        sample, targets = self.sample.scope, len(self.scope.targets)
+        """Each seed's P = W·Zᵀ·U·Λ^(−½) and its mean map, as a `pattern_type`. `learned` has an array per block."""
+        sample = self.sample.scope
+        targets = len(self.scope.targets)
+        # The weights are (seed, scan, column). Their last column is ones, which sums the maps to give their mean.
         weights = np.ones((len(seeds), len(sample.subjects), self.count + 1), np.float32)
-        for own, rows in zip(weights, (rows for block in learned for rows in block), strict=True):
-            own[:, :-1] = sample.visits.matrix.T @ rows if sample.visits else rows
-        sums = np.zeros((len(seeds), targets, self.count + 1), np.float32)
-        lacks_seed, lacking = np.zeros(weights.shape[:2], bool), [np.empty((0, 2), int)]
+        for seed_weights, sample_vectors in zip(weights, chain.from_iterable(learned), strict=True):
+            seed_weights[:, :-1] = sample.visits.matrix.T @ sample_vectors if sample.visits else sample_vectors
+
+        sums = np.zeros((len(seeds), targets, self.count + 1), np.float32)  # the uncentred Zᵀ times the weights
+        lacks_seed = np.zeros(weights.shape[:2], bool)
+        gaps = [np.empty((0, 2), int)]  # pairs of a target and a scan that lacks it
         for rows, tile in self._tiles(sample.subjects, seeds, width):
             for seed, z in enumerate(tile.filled.swapaxes(0, 1)):
                 sums[seed, tile.targets] += z.T @ weights[seed, rows]
             if tile.gaps:
                 lacks_seed[:, rows] = tile.gaps.seeds.T
-                lacking.append(np.argwhere(tile.gaps.targets.T) + np.array([tile.targets.start, rows.start]))
-        places = np.concatenate(lacking).T
+                gaps.append(np.argwhere(tile.gaps.targets.T) + np.array([tile.targets.start, rows.start]))
+        places = np.concatenate(gaps).T
         lacks_target = sparse.csr_array((np.ones(places.shape[1], np.float32), places), (targets, weights.shape[1]))
+
         operator = operator_matrix(self.operator, self.scope.target_space).astype(np.float32)
         out = np.empty(len(seeds), self.pattern_type)
-        for seed, (own, total, absent) in enumerate(zip(weights, sums, lacks_seed, strict=True)):
-            present = own[~absent].sum(axis=0) - lacks_target @ (own * ~absent[:, None])
-            total[:, -1] /= np.maximum(present[:, -1], 1)
-            total[:, :-1] = operator @ (total[:, :-1] - total[:, -1:] * present[:, :-1])  # centred; a gap is the mean
-            out["units"][seed] = units = np.abs(total).max(axis=0).clip(1e-30) / _LEVELS
-            out["values"][seed] = np.rint(total / units)
+        for seed, (seed_weights, maps, absent) in enumerate(zip(weights, sums, lacks_seed, strict=True)):
+            # At each target, the sum of the weights of the scans that have the connection.
+            present = seed_weights[~absent].sum(axis=0) - lacks_target @ (seed_weights * ~absent[:, None])
+            maps[:, -1] /= np.maximum(present[:, -1], 1)
+            maps[:, :-1] = operator @ (maps[:, :-1] - maps[:, -1:] * present[:, :-1])  # centred; a gap is the mean
+            units = np.abs(maps).max(axis=0).clip(1e-30) / _LEVELS
+            out["units"][seed] = units
+            out["values"][seed] = np.rint(maps / units)
         return out
 
     def project(
         self, width: int, subjects: np.ndarray, seeds: np.ndarray, patterns: Iterable[np.ndarray]
     ) -> np.ndarray:
-        """Some of the other scans' scores (seed, scan, component)."""
-        each = [own for block in patterns for own in zip(block["values"], block["units"], strict=True)]
+        """The scores Z·P (seed, scan, component) of scans outside the sample. `patterns` has an array per block."""
+        seed_patterns: list[tuple[np.ndarray, np.ndarray]] = []
+        for block in patterns:
+            seed_patterns += zip(block["values"], block["units"], strict=True)
         scores = np.zeros((len(seeds), len(subjects), self.count), np.float32)
         for rows, tile in self._tiles(subjects, seeds, width):
-            for seed, (z, (values, units)) in enumerate(zip(tile.filled.swapaxes(0, 1), each, strict=True)):
-                own = values[tile.targets].astype(np.float32)
-                if tile.gaps:
-                    np.copyto(z, own[:, -1] * units[-1], where=tile.gaps.targets | tile.gaps.seeds[:, seed, None])
-                scores[seed, rows] += z @ own[:, :-1] * units[:-1]
+            for seed, (z, (values, units)) in enumerate(zip(tile.filled.swapaxes(0, 1), seed_patterns, strict=True)):
+                maps = values[tile.targets].astype(np.float32)
+                if tile.gaps:  # a connection that a scan lacks takes the sample's mean
+                    np.copyto(z, maps[:, -1] * units[-1], where=tile.gaps.targets | tile.gaps.seeds[:, seed, None])
+                scores[seed, rows] += z @ maps[:, :-1] * units[:-1]
         return scores
 
     def components(self, learned: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -178,31 +206,33 @@ class SampledPass:
         joined[~self._is_sampled] = scores - scores.mean(axis=0)
         joined[self._is_sampled] = learned * scores.std(axis=0) / learned.std(axis=0).clip(1e-30)
         out = np.empty((len(self.noises), *joined.shape), np.float32)
-        for own, noise in zip(out, self.noises, strict=True):
+        for components, noise in zip(out, self.noises, strict=True):
             centred = residualise(joined, noise.basis) if noise else joined
-            values, axes = (each[..., ::-1] for each in np.linalg.eigh(centred.T @ centred))
-            own[:] = oriented(values, centred @ (axes / np.sqrt(values.clip(1e-30))))
+            values, axes = np.linalg.eigh(centred.T @ centred)
+            values, axes = values[::-1], axes[:, ::-1]  # the largest first
+            components[:] = oriented(values, centred @ (axes / np.sqrt(values.clip(1e-30))))
         return out
 
     def __call__(self, seeds: np.ndarray, width: int, given: Sequence[tuple[Arrays, str]] = ()) -> np.ndarray:
-        """Components (seed, noise, row, component), from the block's part of what was learned, and of the scores."""
+        """Components (seed, noise, row, component).
+
+        `given` holds what the steps learned for this block, and then the scores in parts. Without it, all is done here.
+        """
         if given:
             learned, *parts = arrays_of(given)
         else:
             learned = self.learn(width, seeds)
             parts = [self.project(width, self.others.subjects, seeds, [self.patterns(width, seeds, [learned])])]
         out = np.empty((len(seeds), len(self.noises), self.scope.rows, self.count), np.float32)
-        for seed, own in enumerate(learned):
-            out[seed] = self.components(own, np.concatenate([part[seed] for part in parts]))
+        for seed, seed_learned in enumerate(learned):
+            out[seed] = self.components(seed_learned, np.concatenate([part[seed] for part in parts]))
         return out
 
     def seconds_per_seed(self) -> float:
-        """To make a seed's components from its scores. The steps take the rest."""
+        """The time to make a seed's components from its scores. The steps have costs of their own."""
         rng = np.random.default_rng(0)
-        learned, scores = (
-            rng.standard_normal((size, self.count), np.float32)
-            for size in (self.sample.scope.rows, len(self.others.subjects))
-        )
+        learned = rng.standard_normal((self.sample.scope.rows, self.count), np.float32)
+        scores = rng.standard_normal((len(self.others.subjects), self.count), np.float32)
         return typical_time(lambda: self.components(learned, scores))
 
     def example(self, seeds: int) -> np.ndarray:

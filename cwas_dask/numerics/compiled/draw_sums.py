@@ -1,4 +1,10 @@
-"""Running sums of features' squared products with every draw, and vector comparisons for ranking them."""
+"""Running sums of features' squared products with every draw, and vector comparisons for ranking them.
+
+For sKPCR the features are a seed's components, and the running sums are the scores S_k of Gong et al. (2019), section
+2.3.2. With `features` (subject, feature) and `draws` (column, subject, draw), they are
+
+    np.cumsum(((features.T @ draws) ** 2).sum(axis=0), axis=0)    # (feature, draw)
+"""
 
 from typing import Any
 
@@ -11,7 +17,9 @@ from numba.extending import intrinsic
 from cwas_dask.numerics.compiled.jit import kernel
 from cwas_dask.numerics.compiled.simd import LANES, aligned_zeros, load_row, outer, padded, zeros
 
-_ROWS, _VECTORS = 5, 4 if LANES == 16 else 2
+# A patch of products that fits in the processor's registers: so many features, by so many vectors of draws.
+_ROWS = 5
+_VECTORS = 4 if LANES == 16 else 2
 _WIDTH = _VECTORS * LANES
 WINDOW = 16  # how many int32 values are compared at once
 _INTEGERS = ir.VectorType(ir.IntType(32), WINDOW)
@@ -38,17 +46,18 @@ class RunningSquares:
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """The address of a flat offset in an array, as a pointer to a `vector`."""
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
 @intrinsic
 def _add_squares(_: Any, array: Any, offset: Any, patch: Any) -> Any:
-    """Add a patch's squares to consecutive rows as wide as it."""
+    """``array[rows] += patch ** 2``, where the rows are as wide as the patch, and begin at a flat offset."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         rows = cgutils.unpack_tuple(builder, arguments[2])
-        vectors = [each for row in rows for each in cgutils.unpack_tuple(builder, row)]
+        vectors = [vector for row in rows for vector in cgutils.unpack_tuple(builder, row)]
         start = _pointer(context, builder, array, arguments[0], arguments[1], vectors[0].type)
         for index, vector in enumerate(vectors):
             place = builder.gep(start, [ir.IntType(32)(index)])
@@ -60,6 +69,11 @@ def _add_squares(_: Any, array: Any, offset: Any, patch: Any) -> Any:
 
 @kernel
 def _running_squares(features: np.ndarray, panels: np.ndarray, squares: np.ndarray, sums: np.ndarray) -> None:
+    """Fill `sums` (feature, draw) with the running sums, one panel of draws at a time.
+
+    `panels` is (panel, column, subject, draw). For each, ``squares = ((features.T @ panel) ** 2).sum(axis=0)``, and
+    `_drain` writes ``np.cumsum(squares, axis=0)`` to the panel's columns of `sums`.
+    """
     subjects, count = features.shape
     for panel in range(len(panels)):
         for row in range(0, count, _ROWS):
@@ -86,8 +100,8 @@ def _drain(_: Any, squares: Any, sums: Any, offset: Any, width: Any, rows: Any, 
             value = builder.fadd(builder.load(total), builder.load(place, align=4), flags=["nsz"])
             builder.store(value, total)
             builder.store(zero, place, align=4)
-            at = builder.add(offset, builder.mul(loop.index, stride))
-            out = _pointer(context, builder, sums, target, at, vector)
+            row_start = builder.add(offset, builder.mul(loop.index, stride))
+            out = _pointer(context, builder, sums, target, row_start, vector)
             with builder.if_else(builder.icmp_signed("==", width, width.type(_WIDTH))) as (whole, part):
                 with whole:
                     builder.store(value, out, align=4)
@@ -107,8 +121,8 @@ def _bits(builder: Any, truths: Any) -> Any:
 
 
 @intrinsic
-def less(_: Any, a: Any, at: Any, b: Any, other: Any) -> Any:
-    """A bit for each place in a window of `a` whose value is less than in a window of `b`. Offsets are flat."""
+def less(_: Any, a: Any, a_offset: Any, b: Any, b_offset: Any) -> Any:
+    """``a[a_offset:][:WINDOW] < b[b_offset:][:WINDOW]``, as the bits of an integer. The offsets are flat."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         windows = _window(context, builder, a, *arguments[:2]), _window(context, builder, b, *arguments[2:])
@@ -118,8 +132,8 @@ def less(_: Any, a: Any, at: Any, b: Any, other: Any) -> Any:
 
 
 @intrinsic
-def at_least(_: Any, array: Any, at: Any, value: Any) -> Any:
-    """How many in the window at a flat offset are at least `value`."""
+def at_least(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """``np.count_nonzero(array[offset:][:WINDOW] >= value)``. The offset is flat."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         single = builder.insert_element(_INTEGERS(None), arguments[2], ir.IntType(32)(0))
@@ -132,5 +146,9 @@ def at_least(_: Any, array: Any, at: Any, value: Any) -> Any:
 
 @intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
-    """Its position."""
-    return types.int64(types.int64), lambda _, builder, __, arguments: builder.cttz(arguments[0], cgutils.true_bit)
+    """The position of the lowest bit that is set. There must be one."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.int64(types.int64), emit

@@ -13,10 +13,10 @@ def exact_fisher_z(r: np.ndarray) -> np.ndarray:
 
 @kernel
 def fisher_z(values: np.ndarray) -> None:
-    """Replace a float32 vector of correlations by atanh(clip(r)), to within 1e-6."""
+    """Replace a float32 vector of correlations by ``np.arctanh(values.clip(-CLIP, CLIP))``, to within 1e-6."""
     whole = values.size - values.size % (3 * LANES)
-    for at in range(0, whole, 3 * LANES):
-        store(values, at, atanh(load_row(values, at, LANES, 3)))
+    for start in range(0, whole, 3 * LANES):
+        store(values, start, atanh(load_row(values, start, LANES, 3)))
     rest = np.zeros(3 * LANES, np.float32)
     for index in range(whole, values.size):
         rest[index - whole] = values[index]

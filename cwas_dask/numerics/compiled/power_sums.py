@@ -1,4 +1,8 @@
-"""Sums of powered scores, for SPU tests."""
+"""Sums of powered scores, for SPU tests (Pan et al. 2014).
+
+With connectivity z (subject, link) and a draw y (subject) of the phenotype's residuals, the scores are U = y @ z. Then
+SPU(γ) = (U ** γ).sum(), and SPU(∞) = abs(U).max().
+"""
 
 from collections.abc import Sequence
 
@@ -52,11 +56,19 @@ def edge_power_sums(draws: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 @kernel
 def _add_powers(scores: np.ndarray, sums: np.ndarray) -> None:
+    """Add the first eight powers of `scores` to `sums` (draw, power, lane), and keep the largest square.
+
+    In NumPy, with the scores as u (draw, link, lane):
+
+        for power in range(1, 9):
+            sums[:, power - 1] += (u**power).sum(axis=1)
+        sums[:, 8] = np.maximum(sums[:, 8], (u**2).max(axis=1))
+    """
     draws, links = scores.shape
     for draw in range(draws):
         s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = largest = splat(0)
-        for at in range(draw * links, (draw + 1) * links, LANES):
-            u = load(scores, at)
+        for offset in range(draw * links, (draw + 1) * links, LANES):
+            u = load(scores, offset)
             u2 = multiply(u, u)
             u3, u4 = multiply(u2, u), multiply(u2, u2)
             s1, s2, s3, s4, largest = add(s1, u), add(s2, u2), add(s3, u3), add(s4, u4), maximum(largest, u2)

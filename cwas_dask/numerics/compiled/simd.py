@@ -1,7 +1,11 @@
 """Vector registers for compiled kernels.
 
-Kernels are written for LANES values at a time, and LLVM maps those vectors onto whatever the processor has.
+Kernels are written for LANES values at a time, and LLVM maps those vectors onto whatever the processor has. A lane is
+one of a vector's LANES places. A patch is a small matrix held in registers: a tuple of rows, each a tuple of vectors.
 An int32 array holds pairs of 16-bit integers, which some processors multiply twice as fast as float32.
+
+Each `intrinsic` here can be called only from a kernel, and without its first parameter. It receives the types of its
+arguments, and returns its signature and a function `emit` that writes its LLVM instructions.
 """
 
 import math
@@ -37,7 +41,7 @@ _vector = _VectorType()
 
 
 def padded(count: int, unit: int = LANES) -> int:
-    """Rounded up to whole vectors, or to another unit."""
+    """`count` rounded up to a multiple of `unit`, which by default is a whole vector."""
     return -(-count // unit) * unit
 
 
@@ -58,6 +62,11 @@ def _is_buffer(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype in (types.float32, types.int32) and array.layout == "C"
 
 
+def _constant(value: float) -> Any:
+    """A constant in every lane: of int32 for an int, and otherwise of float32."""
+    return ir.Constant(_BITS if isinstance(value, int) else _VECTOR, value)
+
+
 def _broadcast(builder: Any, value: Any) -> Any:
     single = builder.insert_element(ir.Constant(_VECTOR, None), builder.bitcast(value, ir.FloatType()), _INDEX(0))
     return builder.shuffle_vector(single, single, ir.Constant(ir.VectorType(_INDEX, LANES), None))
@@ -65,13 +74,17 @@ def _broadcast(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def holds_pairs(_: Any, array: Any) -> Any:
-    """A constant, so that a kernel keeps only the branches for its kind of array."""
-    return types.boolean(array), lambda *_: cgutils.true_bit if array.dtype == types.int32 else cgutils.false_bit
+    """Whether an array is of int32. It is known when compiling, so a kernel keeps only the branch that it needs."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.true_bit if array.dtype == types.int32 else cgutils.false_bit
+
+    return types.boolean(array), emit
 
 
 @intrinsic
 def load(_: Any, array: Any, offset: Any) -> Any:
-    """The vector at a flat offset of a C-contiguous float32 array. No bounds are checked."""
+    """``array.flat[offset : offset + LANES]``, of a C-contiguous array. No bounds are checked."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
@@ -141,7 +154,7 @@ def add_rows(_: Any, array: Any, offset: Any, stride: Any, patch: Any) -> Any:
 
 @intrinsic
 def spread(_: Any, array: Any, offset: Any) -> Any:
-    """The one value at a flat offset, in every lane."""
+    """``np.full(LANES, array.flat[offset])``."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _broadcast(builder, builder.load(_address(context, builder, signature, arguments)))
@@ -163,24 +176,30 @@ def _fused(builder: Any) -> Any:
 
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c."""
-    return _vector(_vector, _vector, _vector), lambda context, builder, signature, arguments: _fused(builder)(
-        *arguments
-    )
+    """``a * b + c`` in each lane, as one instruction where the processor has it."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _fused(builder)(*arguments)
+
+    return _vector(_vector, _vector, _vector), emit
 
 
 @intrinsic
 def add(_: Any, a: Any, b: Any) -> Any:
+    """``a + b`` in each lane."""
     return _vector(_vector, _vector), lambda context, builder, signature, arguments: builder.fadd(*arguments)
 
 
 @intrinsic
 def multiply(_: Any, a: Any, b: Any) -> Any:
+    """``a * b`` in each lane."""
     return _vector(_vector, _vector), lambda context, builder, signature, arguments: builder.fmul(*arguments)
 
 
 @intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Any:
+    """``np.where(a > b, a, b)``."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
 
@@ -211,33 +230,39 @@ def zeros(_: Any, rows: Any, vectors: Any) -> Any:
     return kind(rows, vectors), lambda context, builder, signature, arguments: context.get_constant_null(kind)
 
 
-def _over_patch(patch: Any, array: Any, vectors: Any, floats: Any, pairs: Any) -> Any:
-    """An intrinsic that makes each register of a patch anew, from its row's value, its column's vector and itself."""
+def _over_patch(patch: Any, array: Any, vectors: Any, float_step: Any, pair_step: Any) -> Any:
+    """Build an intrinsic that replaces each register of a patch by `step(row's value, column's vector, register)`.
+
+    The step is `pair_step` if the array holds pairs, and otherwise `float_step`.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         factors, rows = cgutils.unpack_tuple(builder, arguments[3]), []
         address = builder.gep(context.make_array(array)(context, builder, arguments[1]).data, [arguments[2]])
-        step = pairs if array.dtype == types.int32 else floats
+        step = pair_step if array.dtype == types.int32 else float_step
         for index, row in enumerate(cgutils.unpack_tuple(builder, arguments[0])):
             value = _broadcast(builder, builder.load(builder.gep(address, [_INDEX(index)])))
             columns = zip(factors, cgutils.unpack_tuple(builder, row), strict=True)
-            rows.append(context.make_tuple(builder, vectors, [step(builder, value, *each) for each in columns]))
+            rows.append(context.make_tuple(builder, vectors, [step(builder, value, *column) for column in columns]))
         return context.make_tuple(builder, patch, rows)
 
     return (patch(patch, array, types.intp, vectors), emit) if _is_buffer(array) else None
 
 
 def _add_pairs(builder: Any, a: Any, b: Any, sums: Any) -> Any:
-    """In a form that any processor can run, and that LLVM knows as x86's vpmaddwd or vpdpwssd."""
+    """In each lane, multiply the two 16-bit integers of `a` by those of `b`, and add both products to `sums`.
+
+    Any processor can run this form, and LLVM knows it as x86's vpmaddwd or vpdpwssd.
+    """
     halves, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
-    products = builder.mul(*(builder.sext(builder.bitcast(each, halves), wide) for each in (a, b)))
+    products = builder.mul(*(builder.sext(builder.bitcast(factor, halves), wide) for factor in (a, b)))
     even, odd = (_shuffle(builder, products, products, list(range(first, 2 * LANES, 2))) for first in (0, 1))
     return builder.bitcast(builder.add(builder.bitcast(sums, _BITS), builder.add(even, odd)), _VECTOR)
 
 
 @intrinsic
 def outer(_: Any, patch: Any, array: Any, offset: Any, vectors: Any) -> Any:
-    """A patch plus the outer product of consecutive values of an array, one for each row, and a tuple of vectors.
+    """``patch + np.outer(array.flat[offset : offset + len(patch)], vectors)``: one step of a matrix product.
 
     If the array holds pairs, so do the vectors, and the patch holds int32 sums until `rescaled`.
     """
@@ -246,7 +271,10 @@ def outer(_: Any, patch: Any, array: Any, offset: Any, vectors: Any) -> Any:
 
 @intrinsic
 def rescaled(_: Any, patch: Any, array: Any, offset: Any, vectors: Any) -> Any:
-    """The sums of `outer` in float32: for pairs, times their rows' units in the array and their columns' `vectors`."""
+    """The sums of `outer` as float32. A patch of floats is returned as it is.
+
+    For pairs it is ``patch * np.outer(row_units, vectors)``, where the rows' units are at `offset` in the array.
+    """
 
     def scale(builder: Any, row: Any, column: Any, sums: Any) -> Any:
         return builder.fmul(builder.fmul(builder.sitofp(builder.bitcast(sums, _BITS), _VECTOR), column), row)
@@ -259,28 +287,28 @@ def rounded_pair(_: Any, a: Any, b: Any, scale: Any) -> Any:
     """Two vectors times `scale`, rounded to 16-bit integers that share their lanes. They must fit."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        shift = ir.Constant(_VECTOR, [1.5 * 2**23] * LANES)  # adding it leaves the nearest integer in the lowest bits
-        low, high = (builder.bitcast(_fused(builder)(each, arguments[2], shift), _BITS) for each in arguments[:2])
-        low = builder.and_(low, ir.Constant(_BITS, [0xFFFF] * LANES))
-        return builder.bitcast(builder.or_(low, builder.shl(high, ir.Constant(_BITS, [16] * LANES))), _VECTOR)
+        shift = _constant(1.5 * 2**23)  # adding it leaves the nearest integer in the lowest bits
+        low, high = (builder.bitcast(_fused(builder)(vector, arguments[2], shift), _BITS) for vector in arguments[:2])
+        low = builder.and_(low, _constant(0xFFFF))
+        return builder.bitcast(builder.or_(low, builder.shl(high, _constant(16))), _VECTOR)
 
     return _vector(_vector, _vector, _vector), emit
 
 
 @intrinsic
 def scale_and_unit(_: Any, squares: Any) -> Any:
-    """From columns' squared lengths: what brings each just within 16 bits, and its inverse.
+    """From columns' squared lengths, the scale that brings each just within 16 bits, and the scale's inverse.
 
-    The scale has few digits, so that a column of ones is rounded without error.
+    The scale is ``32_700 / np.sqrt(squares)``, cut to a few digits, so that a column of ones is rounded without error.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        least, most, one = (ir.Constant(_VECTOR, [value] * LANES) for value in (2.0**-80, 32_700.0, 1.0))
+        least, most, one = _constant(2.0**-80), _constant(32_700.0), _constant(1.0)
         root = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{LANES}f32"
         )
         scale = builder.bitcast(builder.fdiv(most, builder.call(root, [builder.fadd(arguments[0], least)])), _BITS)
-        scale = builder.bitcast(builder.and_(scale, ir.Constant(_BITS, [-1 << 16] * LANES)), _VECTOR)
+        scale = builder.bitcast(builder.and_(scale, _constant(-1 << 16)), _VECTOR)
         return context.make_tuple(builder, signature.return_type, [scale, builder.fdiv(one, scale)])
 
     return types.UniTuple(_vector, 2)(_vector), emit
@@ -288,7 +316,7 @@ def scale_and_unit(_: Any, squares: Any) -> Any:
 
 @intrinsic
 def transposed(_: Any, square: Any) -> Any:
-    """The columns of a tuple of LANES vectors."""
+    """``square.T``, of a tuple of LANES vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         rows = cgutils.unpack_tuple(builder, arguments[0])
@@ -316,32 +344,34 @@ def atanh(_: Any, vectors: Any) -> Any:
     atanh(r) = ½·ln(a/b) with a = 1+r and b = 1−r. Scaling b by the power of two that brings it nearest
     to a leaves |s| ≤ 0.2 in atanh((a−b)/(a+b)), where four terms of the series suffice.
     """
-    bits = _BITS
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         r = cgutils.unpack_tuple(builder, arguments[0])
 
-        def each(operation: Any, *operands: Any, **options: Any) -> list[Any]:
-            columns = [one if isinstance(one, list) else [constant(one)] * len(r) for one in operands]
-            return [operation(*row, **options) for row in zip(*columns, strict=True)]
-
-        def constant(value: float) -> Any:
-            return ir.Constant(bits if isinstance(value, int) else _VECTOR, [value] * LANES)
+        def apply(operation: Any, *operands: Any, **options: Any) -> list[Any]:
+            """Apply an operation to every vector in turn. An operand is a list of vectors, or one number for all."""
+            results = []
+            for index in range(len(r)):
+                row = [operand[index] if isinstance(operand, list) else _constant(operand) for operand in operands]
+                results.append(operation(*row, **options))
+            return results
 
         def bound(r: Any, limit: Any, side: str) -> Any:
             return builder.select(builder.fcmp_ordered(side, r, limit), r, limit)
 
-        r = each(bound, each(bound, r, float(CLIP), side="<"), -float(CLIP), side=">")
-        a, b = each(builder.fadd, 1.0, r), each(builder.bitcast, each(builder.fsub, 1.0, r), typ=bits)
-        exponent = each(builder.sub, each(builder.bitcast, a, typ=bits), b)
-        exponent = each(builder.and_, each(builder.add, exponent, 1 << 22), -1 << 23)
-        b = each(builder.bitcast, each(builder.add, b, exponent), typ=_VECTOR)
-        s = each(builder.fdiv, each(builder.fsub, a, b), each(builder.fadd, a, b))
-        squares, fused, series = each(builder.fmul, s, s), _fused(builder), [constant(1 / 7)] * len(r)
+        r = apply(bound, apply(bound, r, float(CLIP), side="<"), -float(CLIP), side=">")
+        a, b = apply(builder.fadd, 1.0, r), apply(builder.bitcast, apply(builder.fsub, 1.0, r), typ=_BITS)
+        exponent = apply(builder.sub, apply(builder.bitcast, a, typ=_BITS), b)
+        exponent = apply(builder.and_, apply(builder.add, exponent, 1 << 22), -1 << 23)
+        b = apply(builder.bitcast, apply(builder.add, b, exponent), typ=_VECTOR)
+        s = apply(builder.fdiv, apply(builder.fsub, a, b), apply(builder.fadd, a, b))
+        squares = apply(builder.fmul, s, s)
+        fused = _fused(builder)
+        series: Any = 1 / 7  # becomes 1 + s²/3 + s⁴/5 + s⁶/7, by Horner's rule
         for term in (5, 3, 1):
-            series = each(fused, series, squares, 1 / term)
-        whole = each(builder.fmul, each(builder.sitofp, exponent, typ=_VECTOR), float(np.log(2)) / 2**24)
-        return context.make_tuple(builder, vectors, each(fused, series, s, whole))
+            series = apply(fused, series, squares, 1 / term)
+        whole = apply(builder.fmul, apply(builder.sitofp, exponent, typ=_VECTOR), float(np.log(2)) / 2**24)
+        return context.make_tuple(builder, vectors, apply(fused, series, s, whole))
 
     return vectors(vectors), emit
 

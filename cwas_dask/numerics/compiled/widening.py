@@ -9,6 +9,8 @@ from cwas_dask.numerics.compiled.jit import kernel
 def widen(steps: np.ndarray, out: np.ndarray, scales: np.ndarray) -> None:
     """Write int16 `steps` (frame, node) to `out`, each node of unit norm or all zeros. `scales` (node) is scratch.
 
+    In NumPy: ``out[:] = steps / np.maximum(np.linalg.norm(steps, axis=0), 1)``.
+
     A node's squares must sum to less than 2³¹. The sum is then exact, whichever nodes are read together.
     """
     frames, nodes = steps.shape
