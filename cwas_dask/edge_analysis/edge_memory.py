@@ -23,18 +23,22 @@ class EdgeNeed:
 def check_memory(need: EdgeNeed, scans: int, parcels: int, draws: Draws, resources: Resources) -> None:
     """Refuse a budget that a worker, or the process that saves the result, would go over."""
     edges = parcels * (parcels + 1) // 2
-    testing = (edges * (4 * _COPIES * scans + need.working) + need.fixed) * resources.threads
-    least = _IDLE_PROCESS + max(testing, edges * need.result)
-    drawn = (draws.nbytes + _BYTES_A_DRAW * len(draws) * len(draws.model.phenotypes)) * resources.threads
+    phenotypes = len(draws.model.phenotypes)
+    bytes_to_test = (edges * (4 * _COPIES * scans + need.working) + need.fixed) * resources.threads
+    bytes_to_save = edges * need.result
+    bytes_without_draws = _IDLE_PROCESS + max(bytes_to_test, bytes_to_save)
+    bytes_of_draws = (draws.nbytes + _BYTES_A_DRAW * len(draws) * phenotypes) * resources.threads
+    bytes_needed = bytes_without_draws + bytes_of_draws
+
     too_little = f"{resources.memory / 1e6:,.0f} MB per worker is too little memory"
-    if resources.memory < least:
-        fewer = "parcels or phenotypes" if len(draws.model.phenotypes) > 1 else "parcels"
+    if resources.memory < bytes_without_draws:
+        fewer = "parcels or phenotypes" if phenotypes > 1 else "parcels"
         raise InputError(
             f"{too_little} for {parcels:,} parcels in {scans:,} subjects. It needs at least "
-            f"{(least + drawn) // 10**6 + 1}MB: raise --memory, or use fewer {fewer}."
+            f"{bytes_needed // 10**6 + 1}MB: raise --memory, or use fewer {fewer}."
         )
-    if resources.memory < least + drawn:
+    if resources.memory < bytes_needed:
         raise InputError(
             f"{too_little} for {draws.permutations:,} permutations. They need at least "
-            f"{(least + drawn) // 10**6 + 1}MB: raise --memory, or use fewer."
+            f"{bytes_needed // 10**6 + 1}MB: raise --memory, or use fewer."
         )

@@ -34,6 +34,8 @@ EDGE = ("source", "target")
 
 @dataclass(frozen=True, eq=False)
 class ParcelChoice:
+    """The options that say which parcels a region-level method works on."""
+
     atlas: Annotated[ParcelSource | None, _ATLAS] = None
     atlas_labels: Annotated[Pathlike | None, Flag("FILE", "The atlas's numbers and names.", str)] = None
     resolutions: Annotated[Numbers | None, Flag("LIST", "Numbers of BASC parcels, such as 10,50.", str)] = None
@@ -41,13 +43,15 @@ class ParcelChoice:
 
 @dataclass(frozen=True, eq=False)
 class EdgeStudy(Study):
-    parcellations: tuple[Parcels, ...]
-    atlases: list[dict[str, Any]]
-    baseline: Scope | None = None
+    """A study of the edges between parcels."""
+
+    parcellations: tuple[Parcels, ...]  # one for each resolution
+    atlases: list[dict[str, Any]]  # their records for the provenance; empty if the cohort's regions are the parcels
+    baseline: Scope | None = None  # the same subjects' other runs, which are subtracted
 
     @property
     def parcels(self) -> Parcels:
-        """For a method that takes one resolution."""
+        """The parcels, for a method that takes only one resolution."""
         if len(self.parcellations) > 1:
             sizes = listing(map(len, self.parcellations))
             raise InputError(
@@ -57,11 +61,11 @@ class EdgeStudy(Study):
 
     @property
     def finest(self) -> int:
-        """Which resolution has the most parcels."""
+        """The position of the resolution that has the most parcels."""
         return int(np.argmax([len(parcels) for parcels in self.parcellations]))
 
     def regions(self, resolution: int = 0) -> Regions:
-        """The parcels as a table may list them, which includes any that were dropped."""
+        """Return the parcels as a user's table may list them, which includes any that were dropped."""
         store = self.scope.store
         if not self.atlases:
             return Regions.of(store.space, store.full_space.coords["region"].tolist())
@@ -69,45 +73,58 @@ class EdgeStudy(Study):
         return Regions(list(atlas["coverage"]), self.parcellations[resolution].names, atlas["labels"], from_atlas=True)
 
     def edges(self, blocks: Blocks, name: str = "0", missing_as_zero: bool = False) -> Delayed:
-        """Float32 (row, edge)."""
+        """Join the blocks' edges into one lazy float32 array (row, edge). A row is a subject, or a scan of one."""
         return stacked(blocks.parts(name), missing_as_zero, self.scope.visits)
 
     def result(
         self, method: str, key: str, arrays: Delayed, shapes: Shapes, options: Mapping[str, Any], **coords: Any
     ) -> xr.Dataset:
-        """It has the dimensions `phenotype` and `resolution` only where there are several."""
-        store, model, several = self.scope.store, self.draws.model, len(self.parcellations) > 1
-        numbers = np.arange(1, max(map(len, self.parcellations)) + 1)
-        coords |= dict.fromkeys(EDGE, numbers if several else self.parcellations[0].names)
-        coords |= {"phenotype": list(model.phenotypes), "resolution": list(map(len, self.parcellations))}
-        sizes = {name: len(values) for name, values in coords.items()} | {"node": len(store.space)}
+        """Make a lazy result from a task's `arrays`, whose dimensions and types `shapes` gives.
+
+        It has the dimensions `phenotype` and `resolution` only where there are several.
+        """
+        space = self.scope.store.space
+        model = self.draws.model
+        resolutions = [len(parcels) for parcels in self.parcellations]
+        # Resolutions name their parcels differently, so with several the matrices' rows are numbered.
+        parcel_labels = np.arange(1, max(resolutions) + 1) if len(resolutions) > 1 else self.parcellations[0].names
+        coords |= dict.fromkeys(EDGE, parcel_labels)
+        coords |= {"phenotype": list(model.phenotypes), "resolution": resolutions}
+        sizes = {name: len(values) for name, values in coords.items()} | {"node": len(space)}
         variables = lazy_variables(arrays, shapes, sizes) | parcel_variables(self.parcellations, "source")
+
         provenance = self.provenance(dict(options)) | {"atlases": self.atlases}
         provenance = with_join(provenance, *(atlas["joined_by"] for atlas in self.atlases))
-        coords = labelled(coords) | node_coordinates(store.space, np.arange(len(store.space)))
+        coords = labelled(coords) | node_coordinates(space, np.arange(len(space)))
         coords |= phenotype_coordinates(model.record)
-        result = xr.Dataset(variables, coords, result_attributes(method, store.space, key, provenance))
-        result = result if several else result.drop_vars("parcel_name")
-        single = [dim for dim in ("phenotype", "resolution") if sizes[dim] == 1]
-        return result.squeeze(single, drop=True).transpose("node", ...)
+        result = xr.Dataset(variables, coords, result_attributes(method, space, key, provenance))
+        if len(resolutions) == 1:
+            result = result.drop_vars("parcel_name")
+        single_dims = [dim for dim in ("phenotype", "resolution") if sizes[dim] == 1]
+        return result.squeeze(single_dims, drop=True).transpose("node", ...)
 
 
 def parcel_variables(parcellations: Sequence[Parcels], dim: str) -> dict[str, xr.Variable]:
-    """Each node's parcel, from 1 with 0 for none, and the parcels' names along `dim`."""
-    most = max(map(len, parcellations))
-    names = np.array([[*parcels.names, *[""] * (most - len(parcels))] for parcels in parcellations], object)
+    """Return each node's parcel, from 1 with 0 for none, and the parcels' names along `dim`, padded with blanks."""
+    most_parcels = max(len(parcels) for parcels in parcellations)
+    names = np.full((len(parcellations), most_parcels), "", object)
+    for resolution, parcels in enumerate(parcellations):
+        names[resolution, : len(parcels)] = parcels.names
+    numbers = np.stack([parcels.labels + 1 for parcels in parcellations], axis=1)
     return {
-        "parcel": xr.Variable(("node", "resolution"), np.stack([parcels.labels + 1 for parcels in parcellations], 1)),
+        "parcel": xr.Variable(("node", "resolution"), numbers),
         "parcel_name": xr.Variable(("resolution", dim), names),
     }
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RegionMethod(Method[EdgeStudy]):
+    """A method that reduces each subject to the edges between parcels, and tests all the edges at once."""
+
     parcels: ParcelChoice = field(default_factory=ParcelChoice)
 
     def label_columns(self, design: Design) -> list[str]:
-        """Those that the model keeps as text."""
+        """Name the columns of the phenotype table that the model should keep as text, such as the site."""
         return []
 
     def align(self, store: Store, design: Design) -> EdgeStudy:
@@ -115,9 +132,12 @@ class RegionMethod(Method[EdgeStudy]):
         return self.study(aligned.scope, aligned.draws(self.resampling, self.obstacle))
 
     def study(self, scope: Scope, draws: Draws, baseline: Scope | None = None) -> EdgeStudy:
-        parcels = choose_parcels(scope.store, self.parcels.atlas, self.parcels.atlas_labels, self.parcels.resolutions)
-        study = EdgeStudy(scope, np.arange(len(scope.store.space)), draws, self.budget.resources(), *parcels, baseline)
-        most_parcels = len(study.parcellations[study.finest])
+        """Choose the parcels, and check that their edges fit in memory."""
+        choice = self.parcels
+        parcellations, atlases = choose_parcels(scope.store, choice.atlas, choice.atlas_labels, choice.resolutions)
+        nodes = np.arange(len(scope.store.space))
+        study = EdgeStudy(scope, nodes, draws, self.budget.resources(), parcellations, atlases, baseline)
+        most_parcels = len(parcellations[study.finest])
         check_memory(self.need(study), len(scope.subjects), most_parcels, draws, study.resources)
         return study
 
@@ -126,7 +146,7 @@ class RegionMethod(Method[EdgeStudy]):
         return EdgeNeed(result=EdgeNeed.result * len(study.draws.model.phenotypes))
 
     def plan(self, study: EdgeStudy, job: Job) -> Plan:
-        """Its blocks are groups of subjects."""
+        """Split the subjects into blocks, where a node-wise method would split its seeds."""
         return job.plan(np.arange(len(study.scope.subjects)), study.resources)
 
     def job(self, study: EdgeStudy) -> Job:

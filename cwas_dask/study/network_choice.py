@@ -23,8 +23,19 @@ NetworkSource: TypeAlias = Atlas | pd.DataFrame
 _NETWORKS = Flag("FILE [RIGHT]", "Test whole networks too: an image of labels, or a table of regions.", list[str])
 
 
+def _commonest(names: np.ndarray) -> str:
+    """Return the commonest name that is not blank, or a blank if there is none."""
+    votes: Counter[str] = Counter(name for name in names if name)
+    if not votes:
+        return ""
+    name, _ = votes.most_common(1)[0]
+    return name
+
+
 @dataclass(frozen=True, eq=False)
 class NetworkChoice:
+    """The options that say which network each node or parcel belongs to."""
+
     networks: Annotated[NetworkSource | None, _NETWORKS] = None
     network_column: Annotated[str | None, Flag("NAME", "In that table.  [default: network]")] = None
     network_labels: Annotated[Pathlike | None, Flag("FILE", "That image's numbers and names.", str)] = None
@@ -48,10 +59,10 @@ class NetworkChoice:
     def groups(
         self, space: Space, parcels: Parcels | None, regions: Regions | None, option: str = "--network-column"
     ) -> tuple[list[str], str]:
-        """The network of each node, or else of each parcel, empty for none; and how a table was joined to them.
+        """Name the network of each node, or of each of the `parcels`, with a blank for none.
 
-        From an image, a parcel's is the label that most of its labelled nodes have. A table is joined to `regions`,
-        which voxels and vertices lack. `option` is the one that names the table's column.
+        From an image, a parcel gets the label that most of its labelled nodes have. A table is joined to `regions`,
+        which voxels and vertices lack; the second value returned says how. `option` is the flag that names its column.
         """
         if self._is_image and self.network_column:
             warn(f"{self._name}: this is an image, so the column {self.network_column!r} is not used. Leave it out.")
@@ -64,8 +75,7 @@ class NetworkChoice:
             names = atlas.node_names()
             if parcels is None:
                 return list(names), atlas.joined_by
-            votes = [Counter(filter(None, names[parcels.labels == parcel])) for parcel in range(len(parcels))]
-            return [vote.most_common(1)[0][0] if vote else "" for vote in votes], atlas.joined_by
+            return [_commonest(names[parcels.labels == parcel]) for parcel in range(len(parcels))], atlas.joined_by
         if regions is None:
             raise InputError(f"{self._name}: these nodes are voxels or vertices. Give an image of the networks.")
         table = self.networks if isinstance(self.networks, pd.DataFrame) else self._only_file()
@@ -79,8 +89,9 @@ class NetworkChoice:
     def choose(
         self, space: Space, parcels: Parcels | None, regions: Regions | None
     ) -> tuple[Parcels, dict[str, Any], str]:
-        """The networks as groups of nodes, or of `parcels`; a record for provenance; and how a table was joined."""
-        if self.network_column if self._is_image else self.network_labels:
+        """Return the networks as groups of nodes or `parcels`, a record for provenance, and how a table was joined."""
+        misplaced_option = self.network_column if self._is_image else self.network_labels
+        if misplaced_option:
             raise InputError(f"{self._name}: --network-column goes with a table, and --network-labels with an image.")
         groups, joined_by = self.groups(space, parcels, regions)
         unit = "node" if parcels is None else "parcel"
@@ -88,9 +99,10 @@ class NetworkChoice:
         if not names:
             raise InputError(f"{self._name}: no {unit} lies in any of its networks. Check that it fits the cohort.")
         labels = pd.Index(names).get_indexer(pd.Index(groups)).astype(np.int32)
-        if outside := np.flatnonzero(labels < 0).tolist():
+        outside = np.flatnonzero(labels < 0).tolist()
+        if outside:
             known = space.coords.get("region") if parcels is None else parcels.names
-            which = "" if known is None else f": {listing(known[at] for at in outside)}"
+            which = "" if known is None else f": {listing(known[position] for position in outside)}"
             warn(f"{self._name}: the tests of networks leave out {counted(len(outside), unit)} in no network{which}.")
         record = {"source": self._name, "unit": unit, "outside": len(outside)}
         return Parcels(labels, tuple(names)), record, joined_by

@@ -10,7 +10,7 @@ from scipy import ndimage
 from scipy.sparse.csgraph import connected_components
 
 import cwas_dask as cw
-from cwas_dask.correction.correct import Topology
+from cwas_dask.correction.family_wise import Topology
 from cwas_dask.numerics.networks.node_clusters import label_clusters, tfce
 from cwas_dask.space.space import Mesh, surface_space, volume_space
 from tests import support

@@ -69,13 +69,13 @@ def test_t_becomes_z_without_overflow(dof):
     # The tail, integrated relative to the density at t so that it stays in range.
     tails = [
         integrate.quad(
-            lambda x, at=at: np.exp(stats.t.logpdf(at * x, dof) - stats.t.logpdf(at, dof)),
+            lambda x, start=start: np.exp(stats.t.logpdf(start * x, dof) - stats.t.logpdf(start, dof)),
             1,
-            1 + 60 * (1 + dof / at**2) / dof * (1 + 2000 / dof**2),
+            1 + 60 * (1 + dof / start**2) / dof * (1 + 2000 / dof**2),
             points=[1.01],
             limit=200,
         )[0]
-        for at in t
+        for start in t
     ]
     assert_allclose(special.log_ndtr(-z), np.log(np.multiply(tails, t)) + stats.t.logpdf(t, dof), rtol=1e-4)
     assert_array_equal(t_to_z(-t, dof), -z)
@@ -142,10 +142,9 @@ def test_summaries_and_permutation_p_equal_their_definitions(study, masked):
             ends = np.argwhere(np.triu(np.abs(z) >= 3))
             peaks[phenotype, draw] = np.abs(z).max()
             sizes[phenotype, draw] = np.bincount(slow_clusters(ends, z[*ends.T] < 0, study.mask)).max()
-    own, (links, clusters) = (
-        result.sel(phenotype="group"),
-        (t[t.phenotype == "group"] for t in (cw.links(result), cw.fc_clusters(result))),
-    )
+    of_group = result.sel(phenotype="group")
+    links = cw.links(result).query("phenotype == 'group'")
+    clusters = cw.fc_clusters(result).query("phenotype == 'group'")
     assert len(links) == len(ends)
     assert_allclose(links.z, z[*nodes_of(links, study.mask)], atol=1e-4)
     assert_allclose(
@@ -159,11 +158,11 @@ def test_summaries_and_permutation_p_equal_their_definitions(study, masked):
     threshold = min(
         json.loads(result.attrs["provenance"])["inference"]["group: patient vs control"]["peak_thresholds"].values()
     )
-    assert_array_equal(own.ma, (np.abs(z) >= threshold).sum(axis=1))
-    assert_allclose(own.socs, (z**2).sum(axis=1), rtol=1e-4)
+    assert_array_equal(of_group.ma, (np.abs(z) >= threshold).sum(axis=1))
+    assert_allclose(of_group.socs, (z**2).sum(axis=1), rtol=1e-4)
     heights = np.arange(0.001, 9, 0.002)
     gtfce = sum(np.sqrt((sign * z[..., None] > heights).sum(axis=1)) @ heights**2 * 0.002 for sign in (1, -1))
-    assert_allclose(own.gtfce, gtfce, rtol=0.05)
+    assert_allclose(of_group.gtfce, gtfce, rtol=0.05)
 
 
 @pytest.mark.slow

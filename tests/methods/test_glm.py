@@ -19,8 +19,11 @@ def parcel_z(series, labels):
     """(subject, parcel, parcel), by the paper's definitions."""
     parts = [stats.zscore(np.float64(series), axis=1)[..., labels == code] for code in np.unique(labels[labels > 0])]
     z = definitions.fisher_z(np.stack([part.mean(axis=2) for part in parts], axis=2))
-    for at, part in enumerate(parts):
-        z[:, at, at] = [np.arctanh(np.corrcoef(each.T)[np.triu_indices(part.shape[2], 1)].mean()) for each in part]
+    for parcel, part in enumerate(parts):
+        z[:, parcel, parcel] = [
+            np.arctanh(np.corrcoef(series_in_parcel.T)[np.triu_indices(part.shape[2], 1)].mean())
+            for series_in_parcel in part
+        ]
     return z
 
 
@@ -29,9 +32,9 @@ def atlases(study, tmp_path):
     """Two resolutions, as files and as each voxel's label."""
     volumes = [np.indices(study.mask.shape)[0] // 3 + 1, np.indices(study.mask.shape)[:2].sum(axis=0) // 2]
     files = [
-        support.write_volume(tmp_path / f"atlas{n}.nii.gz", each.astype(np.int16)) for n, each in enumerate(volumes)
+        support.write_volume(tmp_path / f"atlas{n}.nii.gz", volume.astype(np.int16)) for n, volume in enumerate(volumes)
     ]
-    return files, [each[study.mask] for each in volumes]
+    return files, [volume[study.mask] for volume in volumes]
 
 
 @pytest.mark.parametrize("test", ["group", "score", "site"])
@@ -58,19 +61,19 @@ def test_two_resolutions_and_the_omnibus_test_equal_their_definitions(study, atl
     design = cw.Design(study.table, test="score", covariates="age")
     result = cw.glm(study.cohort, design, atlas=atlases[0], permutations=59, fdr=0.6, inference="permutation").compute()
     x, shares, least = sm.add_constant(study.table[["age", "score"]].to_numpy()), [], []
-    for at, labels in enumerate(atlases[1]):
+    for resolution, labels in enumerate(atlases[1]):
         z = parcel_z(study.series, labels)
         upper = np.triu_indices(z.shape[1])
         residuals = definitions.residuals(z[:, *upper], study.table.age)
         orders = support.orders(design, study.cohort, 59)
         p = np.array([[sm.OLS(y, x).fit().pvalues[2] for y in residuals[order.argsort()].T] for order in orders])
-        assert_allclose(result.p[at].values[upper], p[0], rtol=1e-3)
+        assert_allclose(result.p[resolution].values[upper], p[0], rtol=1e-3)
         found = stats.false_discovery_control(p, axis=1) <= 0.6
         shares.append(found.mean(axis=1))
         least.append(p.min(axis=1))
         matrix = np.zeros(z.shape[1:])
         matrix[upper] = matrix[upper[::-1]] = found[0]
-        assert_allclose(result.discovery_rate[:, at], np.where(labels, matrix.mean(axis=1)[labels - 1], 0))
+        assert_allclose(result.discovery_rate[:, resolution], np.where(labels, matrix.mean(axis=1)[labels - 1], 0))
     volume = np.mean(shares, axis=0)
     assert volume[0] > 0
     assert result.p_omnibus == np.mean(volume >= volume[0] - 1e-12)

@@ -33,7 +33,7 @@ def test_the_fit_reaches_the_optimum_of_a_convex_solver(regions, result):
         loss + result.lambda1.item() * cp.normNuc(theta) + result.lambda2.item() * sum(cp.sum(cp.abs(g)) for g in gamma)
     )
     optimum = cp.Problem(cp.Minimize(objective)).solve(solver="CLARABEL")
-    assert_allclose(result.gamma, [each.value for each in gamma], atol=1e-4)
+    assert_allclose(result.gamma, [effects.value for effects in gamma], atol=1e-4)
     theta.value, gamma[0].value, gamma[1].value = result.theta.values, *result.gamma.values
     assert_allclose(objective.value, optimum, rtol=1e-6)
     assert 0 < np.count_nonzero(result.gamma) < result.gamma.size
@@ -92,8 +92,8 @@ def test_communities_from_a_table_or_an_image(cwas, regions, study, tmp_path):
         cw.msnr(regions.cohort, regions.design, communities=regions.communities[:11])
     i, j, _ = np.indices(study.mask.shape, np.int16)
     atlas, networks = (
-        support.write_volume(tmp_path / name, each)
-        for name, each in (("a.nii", i + 1), ("n.nii", 1 + (i + (j == 0)) // 4))
+        support.write_volume(tmp_path / name, labels)
+        for name, labels in (("a.nii", i + 1), ("n.nii", 1 + (i + (j == 0)) // 4))
     )
     result = cw.msnr(study.cohort, study.design, atlas=atlas, communities=networks, permutations=9)
     assert result.source_community.values.tolist() == list("1111222")

@@ -35,7 +35,7 @@ def largest(heights, threshold, weighted=False):
 def test_largest_subnetworks_equal_their_definition(seed, nodes, weighted):
     ends, thresholds = np.argwhere(np.triu(np.ones((nodes, nodes)), 1)), np.array([0.3, 1, 1.7])
     heights = np.random.default_rng(seed).standard_normal((3, len(ends)), np.float32)
-    expected = [[largest(np.float64(each), threshold, weighted) for each in heights] for threshold in thresholds]
+    expected = [[largest(np.float64(row), threshold, weighted) for row in heights] for threshold in thresholds]
     assert_allclose(largest_subnetworks(heights, ends, thresholds, weighted), expected, atol=1e-9)
 
 
@@ -43,7 +43,7 @@ def test_largest_subnetworks_equal_their_definition(seed, nodes, weighted):
 @pytest.mark.parametrize(("signs", "tail"), [("together", "both"), ("apart", "left"), ("apart", "right")])
 def test_nbs_subnetworks_equal_bctpy(tmp_path, signs, tail):
     z, table = (
-        np.array([squareform(each) for each in np.random.default_rng(0).normal(size=(24, 435))]),
+        np.array([squareform(upper) for upper in np.random.default_rng(0).normal(size=(24, 435))]),
         support.phenotypes(24),
     )
     groups = [z[table.group == level].T for level in ("patient", "control")]
@@ -85,7 +85,7 @@ def test_nbs_p_with_covariates_equals_its_definition(regions, measure):
     for y in (regions.table.score, regions.table.group == "patient"):
         y = definitions.residuals(np.float64(y), regions.table.age)
         t = [edge_t(edges, y[order], regions.table.age) for order in support.orders(design, regions.cohort, 99)]
-        sizes.append([max(largest(sign * each, threshold, measure == "intensity") for sign in (1, -1)) for each in t])
+        sizes.append([max(largest(sign * row, threshold, measure == "intensity") for sign in (1, -1)) for row in t])
     assert_allclose(
         result.p_fwe.min(["source", "target"]), (np.max(sizes, axis=0) >= np.array(sizes)[:, :1]).mean(axis=1)
     )
@@ -127,10 +127,10 @@ def test_every_level_equals_its_definition(regions, method):
     y = definitions.residuals(regions.table.score.to_numpy(), age)
     drawn = definitions.residuals(y[support.orders(design, regions.cohort, 99)].T, age).T
     statistics = np.empty((*result.p_single.shape, 100))
-    for at, penalty in enumerate(result.penalty.values):
+    for density, penalty in enumerate(result.penalty.values):
         fits = [
-            graphical_lasso(np.corrcoef(each.T), penalty, tol=1e-8, enet_tol=1e-10, max_iter=999)
-            for each in np.float64(regions.series)
+            graphical_lasso(np.corrcoef(series.T), penalty, tol=1e-8, enet_tol=1e-10, max_iter=999)
+            for series in np.float64(regions.series)
         ]
         partial = [-theta / np.sqrt(np.outer(np.diag(theta), np.diag(theta))) for _, theta in fits]
         for association, matrices in enumerate(([sigma for sigma, _ in fits], partial)):
@@ -139,14 +139,16 @@ def test_every_level_equals_its_definition(regions, method):
                 u = drawn / np.linalg.norm(drawn, axis=1, keepdims=True) @ edges
                 rows = [np.abs((u**power).sum(axis=1)) ** (1 / power) for power in (1, 2, 5)] + [np.abs(u).max(axis=1)]
             else:
-                t = np.abs([edge_t(edges, each, age) for each in drawn])
-                rows = [[largest(each, cut) for each in t] for cut in np.percentile(t[0, edges.any(axis=0)], [50, 90])]
-            statistics[association, at] = rows
+                t = np.abs([edge_t(edges, phenotype, age) for phenotype in drawn])
+                rows = [[largest(row, cut) for row in t] for cut in np.percentile(t[0, edges.any(axis=0)], [50, 90])]
+            statistics[association, density] = rows
     p, breaker = np.apply_along_axis(definitions.share_at_least, -1, statistics), stats.zscore(statistics, axis=-1)
     assert_allclose(result.p_single, p[..., 0], atol=0.011)
     for name, axis in (("p_adaptive", 1), ("p_doubly", 1), ("p", 0)):
         p, breaker = np.moveaxis(p, axis, -2), breaker.max(axis=axis)
-        p = np.reshape([definitions.minimum_p(-p[at], breaker[at]) for at in np.ndindex(p.shape[:-2])], breaker.shape)
+        p = np.reshape(
+            [definitions.minimum_p(-p[index], breaker[index]) for index in np.ndindex(p.shape[:-2])], breaker.shape
+        )
         assert_allclose(result[name], p[..., 0], atol=0.021)
 
 
@@ -164,13 +166,15 @@ def test_the_commands_find_the_planted_edges(cwas, regions, tmp_path, method):
 
 def test_penalties_by_validation_and_by_group(regions):
     result = cw.taspu(regions.cohort, regions.design, densities="cv", permutations=19).compute()
-    samples, held = np.array([np.corrcoef(each.T) for each in np.float64(regions.series)]), np.arange(30) % 10
+    samples, held = np.array([np.corrcoef(series.T) for series in np.float64(regions.series)]), np.arange(30) % 10
 
     def likelihood(penalty):
         fits = [
             graphical_lasso(samples[held != fold].mean(axis=0), penalty, tol=1e-8, enet_tol=1e-10)[1] for fold in held
         ]
-        return sum(np.linalg.slogdet(theta)[1] - (theta * own).sum() for theta, own in zip(fits, samples, strict=True))
+        return sum(
+            np.linalg.slogdet(theta)[1] - (theta * sample).sum() for theta, sample in zip(fits, samples, strict=True)
+        )
 
     chosen = result.penalty.item()
     assert likelihood(chosen) > max(likelihood(chosen * 2), likelihood(chosen / 2))

@@ -42,7 +42,7 @@ def test_a_network_is_tested_by_its_nodes_mean(regions, across):
     nulls = raw.null_statistic.transpose("node", "phenotype", "draw").values.astype(float)
     means = np.array([nulls[groups.community == name].mean(axis=0) for name in "abc"])
     p, fwe = family_wise(means)
-    fwe = fwe if across else np.transpose([family_wise(means[:, at])[1] for at in range(2)])
+    fwe = fwe if across else np.transpose([family_wise(means[:, phenotype])[1] for phenotype in range(2)])
     np.testing.assert_allclose(found.p_network, p)
     np.testing.assert_allclose(found.p_fwe_network, fwe)
     assert found.attrs["key"] != cw.correct(raw, networks=regions.communities, across_phenotypes=across).attrs["key"]
@@ -62,7 +62,7 @@ def test_the_command_tests_the_networks_of_an_image(study, cwas, tmp_path):
 
 
 def test_bad_networks_are_refused(study, regions):
-    nodes, voxels = (cw.mdmr(each.cohort, each.design, **QUICK) for each in (regions, study))
+    nodes, voxels = (cw.mdmr(sample.cohort, sample.design, **QUICK) for sample in (regions, study))
     for result, options, words in [
         (voxels, {"networks": regions.communities}, "Give an image"),
         (nodes, {"networks": study.folder / "mask.nii.gz"}, "Give a table"),
@@ -87,12 +87,12 @@ def test_a_pair_is_tested_by_its_edges_mean(regions, method, test):
         groups = [edges[levels[order] == level] for level in sorted(set(levels), reverse=True)]
         drawn.append((stats.ttest_ind if test == "group" else stats.f_oneway)(*groups).statistic)
     means = pd.DataFrame(drawn).T.groupby([ends[0] // 4, ends[1] // 4]).mean().to_numpy()
-    at, (p, fwe) = np.triu_indices(3), family_wise(np.abs(means))
+    upper, (p, fwe) = np.triu_indices(3), family_wise(np.abs(means))
     np.testing.assert_allclose(
-        found["network_t" if test == "group" else "network_F"].values[at], means[:, 0], atol=1e-4
+        found["network_t" if test == "group" else "network_F"].values[upper], means[:, 0], atol=1e-4
     )
-    np.testing.assert_allclose(found.p_network.values[at], p)
-    np.testing.assert_allclose(found.p_fwe_network.values[at], fwe)
+    np.testing.assert_allclose(found.p_network.values[upper], p)
+    np.testing.assert_allclose(found.p_fwe_network.values[upper], fwe)
     assert "of 6 pairs of networks" in str(cw.summary(found))
 
 
@@ -104,8 +104,8 @@ def test_a_mean_change_has_networks_and_sites(regions, tmp_path):
     assert found.p_fwe_network.sel(network="b", other_network="b") == 0.01
     first = site_table(found).iloc[0]
     change = (regions.z - definitions.fisher_z(before))[:, *(int(name[1:]) for name in first.finding.split(" – "))]
-    own = change[regions.table.site == first.site]
-    assert first.r == pytest.approx(own.mean() / np.sqrt(np.mean(own**2)), abs=1e-4)
+    site_change = change[regions.table.site == first.site]
+    assert first.r == pytest.approx(site_change.mean() / np.sqrt(np.mean(site_change**2)), abs=1e-4)
 
 
 def test_threshold_free_scores_follow_their_definition():
@@ -129,7 +129,7 @@ def test_threshold_free_nbs_finds_the_planted_edges(regions, signs, tmp_path):
     one, ends = saved.sel(phenotype="group").compute(), np.triu_indices(12, 1)
     t = one.t.values[ends][None]
     tails = [t, -t] if signs == "apart" else [abs(t)]
-    expected = sum(threshold_free(each, np.transpose(ends).copy()) for each in tails)[0]
+    expected = sum(threshold_free(tail, np.transpose(ends).copy()) for tail in tails)[0]
     np.testing.assert_allclose(one.tfce.values[ends], expected, rtol=1e-4)
     assert (one.p_fwe.values[:4, :4] <= 0.05).sum() >= 8
     assert not (one.p_fwe.values[4:, 4:] <= 0.05).any()
@@ -205,10 +205,10 @@ def test_several_resolutions_have_networks_at_the_finest(study, tmp_path):
 def test_links_have_effect_sizes_and_sites(study, tmp_path):
     design = cw.Design(study.table, test="group", covariates="age + site")
     saved = cw.save(cw.bwas(study.cohort, design, cdt=4, **QUICK), tmp_path, progress=False, report=False)
-    at = {tuple(voxel): number for number, voxel in enumerate(np.argwhere(study.mask))}
+    node_of_voxel = {tuple(voxel): number for number, voxel in enumerate(np.argwhere(study.mask))}
 
     def values(row):
-        a, b = (at[tuple(row[axis + end] for axis in "ijk")] for end in "12")
+        a, b = (node_of_voxel[tuple(row[axis + end] for axis in "ijk")] for end in "12")
         return definitions.fisher_z(study.series[..., [a, b]])[:, 0, 1]
 
     link, sites = cw.links(saved).iloc[0], pd.read_csv(tmp_path / "sites.tsv", sep="\t")

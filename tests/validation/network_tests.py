@@ -15,7 +15,7 @@ from cwas_dask.design.align import align
 from cwas_dask.design.draws import Draws
 from cwas_dask.edge_analysis.edge_tests import edge_tests
 from cwas_dask.edge_analysis.linear_method import PairTest
-from cwas_dask.methods.regionwise.nbs.nbs_method import NetworkTest
+from cwas_dask.methods.regionwise.nbs.network_test import NetworkTest
 from cwas_dask.numerics.statistics.link_scores import effect_sizes
 from cwas_dask.space.parcels import Parcels
 from cwas_dask.study.study import Aligned, Resampling

@@ -11,10 +11,11 @@ from cwas_dask.arguments.options import Flag
 from cwas_dask.arguments.specs import Numbers, parse_numbers
 from cwas_dask.design.draws import Drawn
 from cwas_dask.design.model import Model
+from cwas_dask.edge_analysis.adaptive_levels import Tests
 from cwas_dask.edge_analysis.edge_reports import TriplyAdaptiveReport
 from cwas_dask.edge_analysis.edge_tests import edge_statistics, f_test, unit_edges
 from cwas_dask.edge_analysis.region_tables import edge_table, level_table, subnetwork_table
-from cwas_dask.edge_analysis.triply_adaptive import Tests, TriplyAdaptive
+from cwas_dask.edge_analysis.triply_adaptive import TriplyAdaptive
 from cwas_dask.numerics.networks.link_clusters import by_size, label_subnetworks, largest_subnetworks
 from cwas_dask.results.result_kind import Tables
 
@@ -24,15 +25,28 @@ _PERCENTILES = (10, 25, 50, 75, 90, 95)
 def _nbs(
     edges: np.ndarray, drawn: Drawn, model: Model, name: str, ends: np.ndarray, percentiles: tuple[float, ...]
 ) -> dict[str, np.ndarray]:
+    """Run NBS on one network's `edges` (subject, edge) at each threshold (Kim and Pan 2015, section 2.3.2).
+
+    The ``statistic`` (threshold, distinct draw) is the number of edges in the largest connected subnetwork whose |t|
+    is above the threshold. ``score`` (edge) is the observed t, and ``cluster`` (threshold, edge) its subnetworks.
+    """
     unit = unit_edges(edges, model.of(name).basis)
-    batches = edge_statistics(unit, drawn.matched_to(unit), f_test(model, name, unit))
-    first = next(batches)
-    # The thresholds are fixed from the observed statistics, over the edges that vary.
-    score, varying = first[0], np.abs(first[0, unit.any(axis=0)], dtype=np.float64)
-    thresholds = np.percentile(varying if len(varying) else [0.0], percentiles)
-    sizes = [largest_subnetworks(np.abs(batch), ends, thresholds, False) for batch in chain([first], batches)]
-    clusters = [by_size(label_subnetworks(np.abs(score) > each, ends), np.ones(len(ends)))[0] for each in thresholds]
-    return {"statistic": np.hstack(sizes), "score": score, "cluster": np.array(clusters)}
+    later_batches = edge_statistics(unit, drawn.matched_to(unit), f_test(model, name, unit))
+    first_batch = next(later_batches)
+    observed = first_batch[0]
+
+    # The thresholds are fixed from the observed statistics of the edges that vary, and are kept in every draw.
+    heights = np.abs(observed[unit.any(axis=0)], dtype=np.float64)
+    thresholds = np.percentile(heights if len(heights) else [0.0], percentiles)
+    batches = chain([first_batch], later_batches)
+    sizes = [largest_subnetworks(np.abs(batch), ends, thresholds, False) for batch in batches]
+
+    clusters = []
+    for threshold in thresholds:
+        labels = label_subnetworks(np.abs(observed) > threshold, ends)
+        numbers, _ = by_size(labels, np.ones(len(ends)))
+        clusters.append(numbers)
+    return {"statistic": np.hstack(sizes), "score": observed, "cluster": np.array(clusters)}
 
 
 class TanbsReport(TriplyAdaptiveReport):
@@ -51,11 +65,7 @@ class TanbsReport(TriplyAdaptiveReport):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Tanbs(TriplyAdaptive):
-    """Test the whole network by the best NBS test over densities, thresholds and associations. Nothing is computed yet.
-
-    The thresholds are `percentiles` of the observed |t|, by default 10, 25, 50, 75, 90 and 95. The other options and
-    the result are those of `taspu`, with t as the ``score`` and the best test's subnetworks as ``cluster``.
-    """
+    """The best NBS test of the whole network, over densities, thresholds and associations."""
 
     report = TanbsReport
 
@@ -64,5 +74,6 @@ class Tanbs(TriplyAdaptive):
     percentiles: Annotated[Numbers | None, Flag("LIST", "Of |t|.  [default: 10,25,50,75,90,95]", str)] = None
 
     def single_tests(self) -> tuple[Tests, tuple[float, ...]]:
-        given, mend = self.percentiles, "Give percentiles between 0 and 100, such as 50,90."
-        return _nbs, parse_numbers("percentiles", _PERCENTILES if given is None else given, lambda q: 0 < q < 100, mend)
+        percentiles = _PERCENTILES if self.percentiles is None else self.percentiles
+        mend = "Give percentiles between 0 and 100, such as 50,90."
+        return _nbs, parse_numbers("percentiles", percentiles, lambda percentile: 0 < percentile < 100, mend)

@@ -14,7 +14,10 @@ _MOST_STEPS = 5000
 
 
 class LassoPath:
-    """One matrix's estimates at falling penalties, each starting from the last."""
+    """The estimates for one `correlation` matrix S (parcel, parcel) at falling penalties. Each starts from the last.
+
+    `covariance` is the present W. Row j of the slopes is β, the lasso regression of parcel j on the others.
+    """
 
     def __init__(self, correlation: np.ndarray) -> None:
         self._sample = np.ascontiguousarray(correlation, np.float64)
@@ -23,6 +26,7 @@ class LassoPath:
         self._penalty = max(float(np.abs(self._sample - self.covariance).max()), 1e-12)
 
     def fit(self, penalty: float) -> "LassoPath":
+        """Move to the estimate at `penalty`, if that is lower than the present penalty."""
         if penalty < self._penalty:
             self.covariance = self._sample + (self.covariance - self._sample) * (penalty / self._penalty)
             self._penalty = penalty
@@ -32,25 +36,30 @@ class LassoPath:
 
     @property
     def precision(self) -> np.ndarray:
+        """Θ (parcel, parcel), from θ_jj = 1 / (1 − w_jᵀ·β) and θ_j = −β·θ_jj. An entry is 0 if either slope is."""
         diagonal = 1 / (1 - np.einsum("ij,ij->i", self._slopes, self.covariance))
         rows = (np.eye(len(diagonal)) - self._slopes) * diagonal[:, None]
         return np.where((rows != 0) & (rows.T != 0), (rows + rows.T) / 2, 0)
 
     @property
     def density(self) -> float:
+        """The share of the entries of Θ off its diagonal that are not 0."""
         size = len(self._slopes)
         return (np.count_nonzero(self.precision) - size) / (size * (size - 1))
 
 
 def partial_correlations(precision: np.ndarray) -> np.ndarray:
+    """Return −θ_ij / √(θ_ii·θ_jj) for a `precision` matrix (parcel, parcel), with 1 on the diagonal."""
     scale = np.diag(precision) ** -0.5
     return 2 * np.eye(len(scale)) - precision * scale * scale[:, None]
 
 
 @kernel
 def _solve(sample: np.ndarray, covariance: np.ndarray, slopes: np.ndarray, penalty: float) -> bool:
+    """Solve each column's lasso in turn, updating `covariance` and `slopes` in place. Return whether W converged."""
     size = len(sample)
-    fitted, factor = np.empty(size), np.empty((size, size))
+    fitted = np.empty(size)
+    factor = np.empty((size, size))
     for _ in range(_MOST_SWEEPS):
         change = 0.0
         for column in range(size):
@@ -70,22 +79,27 @@ def _solve(sample: np.ndarray, covariance: np.ndarray, slopes: np.ndarray, penal
 
 @kernel
 def _descend(
-    covariance: np.ndarray, target: np.ndarray, beta: np.ndarray, own: int, penalty: float, fitted: np.ndarray
+    covariance: np.ndarray, target: np.ndarray, beta: np.ndarray, column: int, penalty: float, fitted: np.ndarray
 ) -> float:
-    """Coordinate descent, which finds the non-zero slopes. Leaves W·β in `fitted`; returns the largest step."""
+    """Make one sweep of coordinate descent on ½·βᵀ·W·β − βᵀ·target + λ‖β‖₁, which finds the slopes that are not 0.
+
+    The slope of `column` on itself stays 0. This leaves W·β in `fitted`, and returns the largest step.
+    """
     fitted[:] = 0
     for row in range(len(beta)):
         if beta[row] != 0:
-            weight, values = beta[row], covariance[row]
+            weight = beta[row]
+            values = covariance[row]
             for index in range(len(beta)):
                 fitted[index] += weight * values[index]
     largest = 0.0
     for row in range(len(beta)):
-        free = target[row] - fitted[row] + beta[row]
-        step = max(free - penalty, 0) + min(free + penalty, 0) - beta[row]
-        if row != own and step != 0:
+        unpenalised = target[row] - fitted[row] + beta[row]
+        step = max(unpenalised - penalty, 0) + min(unpenalised + penalty, 0) - beta[row]
+        if row != column and step != 0:
             beta[row] += step
-            largest, values = max(largest, abs(step)), covariance[row]
+            largest = max(largest, abs(step))
+            values = covariance[row]
             for index in range(len(beta)):
                 fitted[index] += step * values[index]
     return largest
@@ -93,36 +107,54 @@ def _descend(
 
 @kernel
 def _newton(covariance: np.ndarray, target: np.ndarray, beta: np.ndarray, penalty: float, factor: np.ndarray) -> None:
-    """Move to the best slopes that have the present signs, dropping each one that reaches zero on the way."""
+    """Move to the best slopes that have the present signs, dropping each one that reaches zero on the way.
+
+    On the set A of slopes that are not 0, the best ones solve W_AA·β = target_A − λ·sign(β). `factor` is room for the
+    Cholesky factor of W_AA, which is kept with its diagonal inverted.
+    """
     active = np.flatnonzero(beta)
-    count, done = len(active), 0
-    forward, goal = np.empty(count), np.empty(count)
+    count = len(active)
+    factored = 0  # the rows of the factor that are still right
+    forward = np.empty(count)
+    goal = np.empty(count)
     while True:
-        for row in range(done, count):  # Cholesky's factor, and forward substitution
-            this, values = factor[row], covariance[active[row]]
+        # Cholesky's factor, and forward substitution.
+        for row in range(factored, count):
+            factor_row = factor[row]
+            values = covariance[active[row]]
             for column in range(row + 1):
-                total, other = values[active[column]], factor[column]
+                total = values[active[column]]
+                earlier_row = factor[column]
                 for index in range(column):
-                    total -= this[index] * other[index]
-                this[column] = total * other[column] if column < row else 1 / np.sqrt(max(total, 1e-14))
+                    total -= factor_row[index] * earlier_row[index]
+                factor_row[column] = total * earlier_row[column] if column < row else 1 / np.sqrt(max(total, 1e-14))
             total = target[active[row]] - penalty * np.sign(beta[active[row]])
             for index in range(row):
-                total -= this[index] * forward[index]
-            forward[row] = total * this[row]
+                total -= factor_row[index] * forward[index]
+            forward[row] = total * factor_row[row]
+
+        # Back substitution, which also finds the first slope to change sign, and the share of the way to that point.
         for row in range(count):
             goal[row] = forward[row]
-        share, leaving = 1.0, -1
+        share = 1.0
+        leaving = -1
         for row in range(count - 1, -1, -1):
-            this, now = factor[row], beta[active[row]]
-            goal[row] = value = goal[row] * this[row]
+            factor_row = factor[row]
+            now = beta[active[row]]
+            value = goal[row] * factor_row[row]
+            goal[row] = value
             for index in range(row):
-                goal[index] -= value * this[index]
+                goal[index] -= value * factor_row[index]
             if value * now < 0 and now / (now - value) < share:
-                share, leaving = now / (now - value), row
+                share = now / (now - value)
+                leaving = row
         for row in range(count):
             beta[active[row]] += share * (goal[row] - beta[active[row]])
         if leaving < 0:
             return
-        beta[active[leaving]], count, done = 0, count - 1, leaving
+
+        beta[active[leaving]] = 0
+        count -= 1
+        factored = leaving
         for row in range(leaving, count):
             active[row] = active[row + 1]

@@ -11,7 +11,7 @@ FULL = 255  # a stability of 1, as a byte
 
 
 def ward(products: np.ndarray, resolutions: np.ndarray) -> np.ndarray:
-    """Labels (resolution, item) from Ward's hierarchy of the vectors that have these inner products."""
+    """Cut Ward's hierarchy into labels (resolution, item), for vectors with the inner `products` (item, item)."""
     from scipy.cluster.hierarchy import linkage  # slow to import
 
     return _cut(linkage(_distances(products), "ward")[:, :2].astype(np.int64), resolutions)
@@ -19,8 +19,11 @@ def ward(products: np.ndarray, resolutions: np.ndarray) -> np.ndarray:
 
 @kernel
 def _distances(products: np.ndarray) -> np.ndarray:
-    size, pair = len(products), 0
-    distances, squares = np.empty(size * (size - 1) // 2), np.diag(products)
+    """Return the Euclidean distances (pair), from ‖a − b‖² = a·a + b·b − 2·a·b."""
+    size = len(products)
+    squares = np.diag(products)
+    distances = np.empty(size * (size - 1) // 2)
+    pair = 0
     for row in range(size):
         for column in range(row + 1, size):
             distances[pair] = np.sqrt(max(squares[row] + squares[column] - 2 * products[row, column], 0))
@@ -30,6 +33,7 @@ def _distances(products: np.ndarray) -> np.ndarray:
 
 @kernel
 def _cut(merges: np.ndarray, resolutions: np.ndarray) -> np.ndarray:
+    """Label each item (resolution, item) by the top of its tree, when the `merges` stop at that many clusters."""
     size = len(merges) + 1
     labels = np.empty((len(resolutions), size), np.int32)
     for row, clusters in enumerate(resolutions):
@@ -42,18 +46,19 @@ def _cut(merges: np.ndarray, resolutions: np.ndarray) -> np.ndarray:
 
 @kernel
 def _tally(labels: np.ndarray, together: np.ndarray) -> None:
-    for resolution, own in enumerate(labels):
+    """Add 1 to `together` (resolution, pair) for each pair of items that share one of `labels` (resolution, item)."""
+    for resolution, clusters in enumerate(labels):
         start = 0
-        for row in range(len(own)):
-            later = own[row + 1 :]
+        for row in range(len(clusters)):
+            later = clusters[row + 1 :]
             counts = together[resolution, start : start + len(later)]
             for index in range(len(later)):
-                counts[index] += later[index] == own[row]
+                counts[index] += later[index] == clusters[row]
             start += len(later)
 
 
 def circular_blocks(rng: np.random.Generator, frames: int) -> np.ndarray:
-    """A resample of the frames in blocks of √frames that wrap around, which keeps their autocorrelation."""
+    """Resample the frames in blocks of √frames that wrap around, which keeps their autocorrelation."""
     length = round(frames**0.5)
     starts = rng.integers(frames, size=-(-frames // length))
     return (starts[:, None] + np.arange(length)).ravel()[:frames] % frames
@@ -62,7 +67,10 @@ def circular_blocks(rng: np.random.Generator, frames: int) -> np.ndarray:
 def individual_stability(
     series: np.ndarray, resolutions: np.ndarray, bootstraps: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Bytes (resolution, pair) from one subject's `series` (frame, item)."""
+    """Return the share of bootstrap samples of one subject's `series` (frame, item) in which two items cluster.
+
+    The shares are bytes (resolution, pair), in which `FULL` stands for 1.
+    """
     frames, size = series.shape
     together = np.zeros((len(resolutions), size * (size - 1) // 2), np.int32)
     for _ in range(bootstraps):
@@ -74,7 +82,7 @@ def individual_stability(
 
 
 def consensus(stability: np.ndarray, resolution: int) -> np.ndarray:
-    """Labels (1, item) that cluster the rows of a stability matrix."""
+    """Cluster the rows of a `stability` matrix (pair) into `resolution` clusters, as labels (1, item)."""
     from scipy.spatial.distance import squareform
 
     matrix = squareform(stability, checks=False)
@@ -83,41 +91,57 @@ def consensus(stability: np.ndarray, resolution: int) -> np.ndarray:
 
 
 def group_stability(individual: np.ndarray, resolution: int, bootstraps: int, rng: np.random.Generator) -> np.ndarray:
-    """Shares (pair) from resampling the subjects of `individual` (subject, pair)."""
+    """Return the share (pair) of bootstrap samples of the subjects in which two items cluster.
+
+    Each sample is clustered by the `consensus` of its mean `individual` stability (subject, pair).
+    """
     subjects, pairs = individual.shape
     weights = rng.multinomial(subjects, np.full(subjects, 1 / subjects), bootstraps).astype(np.float32)
     together = np.zeros((1, pairs), np.int32)
-    for some in np.array_split(weights, -(-bootstraps // 50)):
-        totals = np.zeros((len(some), pairs), np.float32)
-        for low in range(0, subjects, 64):
-            totals += some[:, low : low + 64] @ individual[low : low + 64].astype(np.float32)
+    for batch in np.array_split(weights, -(-bootstraps // 50)):
+        totals = np.zeros((len(batch), pairs), np.float32)
+        for start in range(0, subjects, 64):
+            totals += batch[:, start : start + 64] @ individual[start : start + 64].astype(np.float32)
         for total in totals:
             _tally(consensus(total / (FULL * subjects), resolution), together)
     return (together[0] / bootstraps).astype(np.float32)
 
 
 def msteps(stability: np.ndarray, residual: float = 0.05) -> np.ndarray:
-    """Which rows of `stability` (resolution, pair) to keep, so that regression on them leaves `residual` of all.
+    """Select a few resolutions that stand for all, by MSTEPS (Bellec 2013). Returns a mask (resolution).
 
-    Each step adds the row that explains most, then swaps rows for as long as that explains more.
+    Regression on the selected rows of `stability` (resolution, pair) leaves at most the share `residual` of the
+    variance of all rows. Each step adds the row that explains most, then swaps rows for as long as that explains more.
     """
     centred = stability - stability.mean(axis=1, keepdims=True, dtype=np.float64)
-    products, rows = centred @ centred.T, range(len(stability))
+    products = centred @ centred.T
+    total = np.trace(products)
+    rows = range(len(stability))
 
-    def left(chosen: list[int]) -> float:
-        own = products[chosen]
-        explained = (own * (np.linalg.pinv(own[:, chosen], hermitian=True) @ own)).sum()
-        return float(1 - explained / np.trace(products)) if np.trace(products) else 0
+    def unexplained(chosen: list[int]) -> float:
+        if not total:
+            return 0
+        with_chosen = products[chosen]
+        explained = (with_chosen * (np.linalg.pinv(with_chosen[:, chosen], hermitian=True) @ with_chosen)).sum()
+        return float(1 - explained / total)
 
-    def best_with(chosen: list[int]) -> list[int]:
-        return min(([*chosen, row] for row in rows if row not in chosen), key=left)
+    def with_best_row(chosen: list[int]) -> list[int]:
+        candidates = [[*chosen, row] for row in rows if row not in chosen]
+        return min(candidates, key=unexplained)
+
+    def with_best_swap(chosen: list[int]) -> list[int]:
+        candidates = []
+        for dropped in chosen:
+            others = [row for row in chosen if row != dropped]
+            candidates.append(with_best_row(others))
+        return min(candidates, key=unexplained)
 
     chosen: list[int] = []
-    while not chosen or (left(chosen) > residual and len(chosen) < len(rows)):
-        chosen = best_with(chosen)
+    while not chosen or (unexplained(chosen) > residual and len(chosen) < len(rows)):
+        chosen = with_best_row(chosen)
         while True:
-            swapped = min((best_with([row for row in chosen if row != out]) for out in chosen), key=left)
-            if left(swapped) >= left(chosen) - 1e-12:
+            swapped = with_best_swap(chosen)
+            if unexplained(swapped) >= unexplained(chosen) - 1e-12:
                 break
             chosen = swapped
     return np.isin(rows, chosen)

@@ -26,7 +26,8 @@ def _white_regressors(design: np.ndarray) -> np.ndarray | None:
     subjects, columns = design.shape
     most = most_white_regressors(subjects, columns)
     basis = np.empty((subjects, 1 + most), order="F")
-    basis[:, 0], filled = subjects**-0.5, 1
+    basis[:, 0] = subjects**-0.5
+    filled = 1
     generator = np.random.default_rng(0)
     while True:
         first, second = design @ generator.standard_normal((2, columns, _PRODUCTS_AT_ONCE))
@@ -43,26 +44,28 @@ def _white_regressors(design: np.ndarray) -> np.ndarray | None:
 
 
 def check_assumptions(values: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each feature's p in Shapiro and Wilk's normality test and White's homoscedasticity test of its residuals.
+    """Return each feature's p in two tests of its residuals: normality, and equal variance. Both are (feature).
 
-    `values` is (subject, feature). `design` (subject, column) is orthonormal and spans the intercept. White's test
-    regresses the squared residuals on its columns and their products. It is NaN if the design is only an intercept,
-    or if the distinct products are more than `most_white_regressors`.
+    `values` is (subject, feature). `design` (subject, column) is orthonormal and spans the intercept. The first test is
+    Shapiro and Wilk's (1965). The second is White's (1980), as the F test of a regression of the squared residuals on
+    the design's columns and their products. It is NaN if the design is only an intercept, or if the distinct products
+    are more than `most_white_regressors`.
     """
     from scipy.stats import shapiro  # slow to import
 
     regressors = _white_regressors(design)
-    normal, equal = np.full((2, values.shape[1]), np.nan)
+    p_normality, p_homoscedasticity = np.full((2, values.shape[1]), np.nan)
     for part in feature_slices(values):
         residuals = residualise(values[:, part].astype(np.float64), design)
         residuals /= np.maximum(residuals.std(axis=0), 1e-30)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of constant residuals, and of more than 5,000 subjects
-            normal[part] = shapiro(residuals, axis=0).pvalue
-        if regressors is not None and (count := regressors.shape[1]):
+            p_normality[part] = shapiro(residuals, axis=0).pvalue
+        if regressors is not None and regressors.shape[1]:
+            count = regressors.shape[1]
             squares = np.square(residuals, out=residuals)
             squares -= squares.mean(axis=0)
             explained = np.square(regressors.T @ squares).sum(axis=0)
             total = np.einsum("sf,sf->f", squares, squares)
-            equal[part] = r2_to_p(explained / np.maximum(total, 1e-30), count, len(design) - 1 - count)
-    return normal, equal
+            p_homoscedasticity[part] = r2_to_p(explained / np.maximum(total, 1e-30), count, len(design) - 1 - count)
+    return p_normality, p_homoscedasticity

@@ -23,7 +23,11 @@ from cwas_dask.study.study import Aligned, Resampling
 def align_paired(
     after: Store, baseline: Cohort, design: Design | None, resampling: Resampling, labels: Sequence[str] = ()
 ) -> tuple[Scope, Draws, Scope]:
-    """The subjects in `after`, their draws, and the same subjects in `baseline`. Their ``mean_fd`` is its change."""
+    """Join the design to the subjects who are in both cohorts.
+
+    Returns those subjects in `after`, their draws, and the same subjects in `baseline`. The covariate ``mean_fd``
+    stands for the change in motion.
+    """
     before = store_of(baseline)
     if after.apart or before.apart:
         raise InputError("With sessions apart, a change needs no --baseline. Leave it out, and give --test session.")
@@ -42,9 +46,11 @@ def align_paired(
     unpaired = dict.fromkeys(sorted(set(after.subjects) ^ set(before.subjects)), "in one cohort only")
     if unpaired:
         warn(f"Dropped {counted(len(unpaired), 'subject')} in one cohort only: {listing(unpaired, 10)}.")
-    motion = [store.covariates()["mean_fd"][store.positions(both)] for store in (after, before)]
+
+    motion_after = after.covariates()["mean_fd"][after.positions(both)]
+    motion_before = before.covariates()["mean_fd"][before.positions(both)]
     design = design or Design(pd.DataFrame({"participant_id": both}), covariates="1")
-    model = align(design, both, {"mean_fd": motion[0] - motion[1]}, needs_test=False, labels=labels)
+    model = align(design, both, {"mean_fd": motion_after - motion_before}, needs_test=False, labels=labels)
     record = {"subjects_dropped": model.record["subjects_dropped"] | unpaired, "baseline": cohort_record(before)}
     draws = Draws.checked(
         replace(model, record=model.record | record), resampling.permutations, resampling.random_state
@@ -52,28 +58,35 @@ def align_paired(
     if not model.phenotypes:
         changes = {"mean_fd"} - set(question_of(design).table.header)
         draws = replace(draws, model=_of_the_mean(draws.model, changes))
-    scopes = [Scope(store, store.positions(model.subjects)) for store in (after, before)]
+    scope_after = Scope(after, after.positions(model.subjects))
+    scope_before = Scope(before, before.positions(model.subjects))
 
     def differences() -> NoiseSample:
+        """Sample the changes in connectivity. Variances add, so a change has 1 / (1/T₁ + 1/T₂) effective frames."""
         if not model.phenotypes:  # the test of a mean flips signs under either rule
             return NoiseSample([])
-        new, old = (Aligned(model, scope).noise_sample for scope in scopes)
+        new = Aligned(model, scope_after).noise_sample
+        old = Aligned(model, scope_before).noise_sample
         assert new.frames is not None
         assert old.frames is not None
-        changes = [a - b for a, b in zip(new.features, old.features, strict=True)]
+        changes = [later - earlier for later, earlier in zip(new.features, old.features, strict=True)]
         return NoiseSample(changes, 1 / (1 / new.frames + 1 / old.frames))
 
     draws = replace(draws, model=with_inference(draws.model, resampling.inference, differences))
-    return scopes[0], draws, scopes[1]
+    return scope_after, draws, scope_before
 
 
 def _of_the_mean(model: Model, changes: set[str]) -> Model:
-    """Test the intercept: the difference where the covariates in `changes` are 0, and the others at their means."""
+    """Return the model that tests the intercept, which is the mean difference.
+
+    That difference is taken where the covariates named in `changes` are 0, and the others are at their means.
+    """
     if model.record["exchangeability"]:
         raise InputError(
             "The test of a mean difference flips each subject's sign alone. Leave out strata and families."
         )
     columns = [values if name in changes else values - values.mean(axis=0) for name, values in model.covariates]
+    # The intercept comes last, so the last column is what the covariates leave of it.
     spanned = orthonormal_residuals(np.hstack([*columns, model.basis[:, :1]]), model.basis[:, :0])
     return replace(
         model,

@@ -1,4 +1,4 @@
-"""Multi-scale network regression."""
+"""The method `msnr`: its options, and how its tasks make a result. The statistics are in protocol.py."""
 
 import json
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from cwas_dask.arguments.options import Flag
 from cwas_dask.cohort.store import Store
 from cwas_dask.design.design import Design
 from cwas_dask.design.inference import as_one_test
-from cwas_dask.design.model import new_directions
+from cwas_dask.design.model import Model, new_directions
 from cwas_dask.edge_analysis.edge_memory import EdgeNeed
 from cwas_dask.edge_analysis.region_method import EDGE, EdgeStudy, RegionMethod
 from cwas_dask.engine.graph import Blocks
@@ -31,6 +31,22 @@ from cwas_dask.results.attributes import provenance_of
 from cwas_dask.space.parcels import Parcels
 from cwas_dask.study.network_choice import NetworkChoice
 
+_MOST_TASKS = 16  # that share the draws
+_BY_COMMUNITY = ("term", "community", "other_community")
+_SHAPES: Shapes = {
+    **dict.fromkeys(["p", "lambda1", "lambda2"], ((), float)),
+    **dict.fromkeys(["gamma", "community_t", "community_p_fdr"], (_BY_COMMUNITY, float)),
+    **dict.fromkeys(["t", "p_fdr"], (("term", *EDGE), float)),
+    "grid_lambda1": (("round", "step1"), float),
+    "grid_lambda2": (("round", "step2"), float),
+    "grid_error": (("round", "step1", "step2"), float),
+    "theta": (EDGE, float),
+    "rank": ((), np.int32),
+    "error": (("model",), float),
+    "permuted_error": (("permutation",), float),
+    "held_out": (("subject",), bool),
+}
+
 
 @dataclass(frozen=True, eq=False)
 class _Study(EdgeStudy):
@@ -39,14 +55,35 @@ class _Study(EdgeStudy):
 
 
 def _within_communities(study: EdgeStudy, groups: list[str]) -> _Study:
-    kept, names = np.flatnonzero(np.array(groups) != ""), study.parcels.names
+    """Keep the parcels that lie in a community. `groups` names each parcel's, and is blank for none."""
     if len(set(groups) - {""}) < 2:
         raise InputError("The parcels fall in fewer than 2 communities. Check that --communities fits them.")
-    if outside := [name for name, group in zip(names, groups, strict=True) if not group]:
+    names = study.parcels.names
+    outside = [name for name, group in zip(names, groups, strict=True) if not group]
+    if outside:
         warn(f"Left out {counted(len(outside), 'parcel')} in no community: {listing(outside)}.")
+    kept = np.flatnonzero(np.array(groups) != "")
     labels = np.where(np.isin(study.parcels.labels, kept), np.searchsorted(kept, study.parcels.labels), -1)
-    parcels = Parcels(labels.astype(np.int32), tuple(names[at] for at in kept))
-    return replace(_Study(**vars(study)), parcellations=(parcels,), groups=tuple(groups[at] for at in kept))
+    parcels = Parcels(labels.astype(np.int32), tuple(names[parcel] for parcel in kept))
+    return replace(_Study(**vars(study)), parcellations=(parcels,), groups=tuple(groups[parcel] for parcel in kept))
+
+
+def _tested_terms(model: Model) -> dict[str, np.ndarray]:
+    """Return each tested column (subject) by name, as the user gave it."""
+    terms: dict[str, np.ndarray] = {}
+    for columns in model.contrasts.values():
+        terms |= columns
+    return terms
+
+
+def _covariate_terms(model: Model) -> dict[str, np.ndarray]:
+    """Return each covariate's column (subject) by name. The columns of a wider covariate are numbered from 1."""
+    terms = {}
+    for name, values in model.covariates:
+        for number, column in enumerate(values.T, start=1):
+            label = f"{name} [{number}]" if values.shape[1] > 1 else name
+            terms[label] = column
+    return terms
 
 
 _COMMUNITIES = Flag("FILE", "A table of each region's community, or an image.", list[str])
@@ -54,26 +91,7 @@ _COMMUNITIES = Flag("FILE", "A table of each region's community, or an image.", 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Msnr(RegionMethod):
-    """Model each network as a low-rank mean, plus sparse effects between communities. Nothing is computed yet.
-
-    The tested columns and the covariates are all terms of one model. Its penalties are tuned anew in every draw.
-
-    Parameters
-    ----------
-    communities, community_column, community_labels
-        A table with a row per region, whose column ``community`` (or `community_column`) gives its community. With
-        an atlas it may be an image, such as Yeo's networks, with a file of `community_labels`.
-    random_state
-        The seed of the permutations, the folds, and the fifth of the subjects that is held out.
-
-    The other options are those of `glm`.
-
-    Returns
-    -------
-    xarray.Dataset
-        Lazy ``gamma`` (term, community, other_community), ``theta``, each model's held-out ``error``, and ``p``,
-        which tests the tested columns together.
-    """
+    """Multi-scale network regression: a low-rank mean network, plus sparse effects between communities."""
 
     report = MsnrReport
 
@@ -102,53 +120,42 @@ class Msnr(RegionMethod):
 
     def test(self, study: EdgeStudy, blocks: Blocks) -> xr.Dataset:
         assert isinstance(study, _Study)
-        model, groups = study.draws.model, study.groups
-        names = sorted(set(groups), key=natural)
-        tested = {name: column for each in model.contrasts.values() for name, column in each.items()}
-        x = np.column_stack(list(tested.values()))
-        new_directions((" + ".join(model.phenotypes), x), model.basis, model.covariates, model.record["table"])
-        adjusted = {
-            name + (f" [{at + 1}]" if values.shape[1] > 1 else ""): column
-            for name, values in model.covariates
-            for at, column in enumerate(values.T)
-        }
-        covariates = np.reshape(list(adjusted.values()), (len(adjusted), len(x))).T
-        protocol = Protocol(study.draws, x, covariates, Communities(np.equal.outer(groups, names).astype(float)))
-        key, edges = digest("msnr", blocks.job.key, study.draws.key, groups, list(adjusted)), study.edges(blocks)
+        model = study.draws.model
+        tested_terms = _tested_terms(model)
+        covariate_terms = _covariate_terms(model)
+        tested = np.column_stack(list(tested_terms.values()))
+        covariates = np.reshape(list(covariate_terms.values()), (len(covariate_terms), len(tested))).T
+        # The phenotypes enter one model, so this refuses any that are collinear with each other.
+        new_directions((" + ".join(model.phenotypes), tested), model.basis, model.covariates, model.record["table"])
+        communities = sorted(set(study.groups), key=natural)
+        membership = np.equal.outer(study.groups, communities).astype(float)
+        protocol = Protocol(study.draws, tested, covariates, Communities(membership))
+
+        key = digest("msnr", blocks.job.key, study.draws.key, study.groups, list(covariate_terms))
         # The result's key holds for any coding of the tested terms, but the penalised fit does not.
-        tasks_key = digest(key, x)
-        splits, shares = named_task(f"splits-{key}", protocol.summarise, edges), min(16, len(study.draws))
+        tasks_key = digest(key, tested)
+        edges = study.edges(blocks)
+        splits = named_task(f"splits-{key}", protocol.summarise, edges)
+        tasks = min(_MOST_TASKS, len(study.draws))
         errors = [
-            checkpointed_task(f"errors-{at}-{tasks_key}", partial(protocol.errors, at, shares), splits)
-            for at in range(shares)
+            checkpointed_task(f"errors-{task}-{tasks_key}", partial(protocol.errors, task, tasks), splits)
+            for task in range(tasks)
         ]
-        between = ("term", "community", "other_community")
-        shapes: Shapes = {
-            **dict.fromkeys(["p", "lambda1", "lambda2"], ((), float)),
-            **dict.fromkeys(["gamma", "community_t", "community_p_fdr"], (between, float)),
-            **dict.fromkeys(["t", "p_fdr"], (("term", *EDGE), float)),
-            "grid_lambda1": (("round", "step1"), float),
-            "grid_lambda2": (("round", "step2"), float),
-            "grid_error": (("round", "step1", "step2"), float),
-            "theta": (EDGE, float),
-            "rank": ((), np.int32),
-            "error": (("model",), float),
-            "permuted_error": (("permutation",), float),
-            "held_out": (("subject",), bool),
-        }
-        coords: dict[str, Any] = {
-            "term": [*tested, *adjusted],
-            "community": names,
-            "other_community": names,
-            "model": MODELS,
-        }
-        coords |= {"round": range(ROUNDS), "step1": range(POINTS), "step2": range(POINTS)}
-        coords |= {"permutation": range(1, len(study.draws)), "subject": model.subjects}
         arrays = named_task(f"msnr-{tasks_key}", protocol.describe, edges, splits, errors)
-        result = study.result(
-            self.name, key, arrays, shapes, {"communities": len(names), "tested": list(tested)}, **coords
-        )
+
+        coords: dict[str, Any] = {
+            "term": [*tested_terms, *covariate_terms],
+            "community": communities,
+            "other_community": communities,
+            "model": MODELS,
+            "round": range(ROUNDS),
+            "step1": range(POINTS),
+            "step2": range(POINTS),
+            "permutation": range(1, len(study.draws)),
+            "subject": model.subjects,
+        }
+        options = {"communities": len(communities), "tested": list(tested_terms)}
+        result = study.result(self.name, key, arrays, _SHAPES, options, **coords)
         result = result.assign_attrs(provenance=json.dumps(with_join(provenance_of(result), study.joined_by)))
-        return result.drop_vars(["phenotype", "inference"], errors="ignore").assign(
-            source_community=("source", np.array(groups, object))
-        )
+        result = result.drop_vars(["phenotype", "inference"], errors="ignore")
+        return result.assign(source_community=("source", np.array(study.groups, object)))
