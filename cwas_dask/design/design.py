@@ -111,7 +111,7 @@ class Design:
     --------
     >>> import cwas_dask as cw
     >>> cw.Design("participants.tsv", test="diagnosis", covariates="age + sex")
-    Design('participants.tsv', test=['diagnosis'], covariates='age + sex')
+    Design('...participants.tsv', test=['diagnosis'], covariates='age + sex')
 
     Test whether the slope of age differs between diagnoses, permuting within sites:
 

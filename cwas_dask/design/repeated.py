@@ -82,8 +82,9 @@ def is_within(asked: Question, data: Mapping[str, np.ndarray], units: Sequence[s
                 "--where and the missing values, or test something that differs between subjects."
             )
         if 0 < len(who) < _FEWEST_VARYING:
+            few = listing(names[subject] for subject in who)
             raise InputError(
-                f"{source}: {name!r} changes between visits only in {listing(names[subject] for subject in who)}, so it is all "
+                f"{source}: {name!r} changes between visits only in {few}, so it is all "
                 "but confounded with the subject. Give each subject one value, or leave those out with --where."
             )
         if 0 < len(who) < repeated / 2:

@@ -150,7 +150,7 @@ def parse_tests(typed: Sequence[str], table: Table, resolve: Callable[[str], str
             )
         return found
 
-    terms = []
+    terms: list[Tested] = []
     for text in typed:
         parts = [text] if table.find(text) else text.split(",")  # a column's name may have a comma
         terms += map(term, parts)
