@@ -141,13 +141,12 @@ def call_of(name, function):
     return f"{name}{inspect.Signature(parameters)}"
 
 
-def attributes_of(cls):
-    """A list item for each public method or property that a class defines."""
-    for name, member in vars(cls).items():
-        about = inspect.getdoc(member)
-        if not name.startswith("_") and about:
-            usage = call_of(name, member) if inspect.isfunction(member) else name
-            yield wrapped(f"- **`{usage}`**: {markdown(NumpyDocString(about)['Summary'])}", subsequent_indent="  ")
+def methods_of(cls):
+    """A list item for each public method that a class defines."""
+    for name, method in vars(cls).items():
+        if inspect.isfunction(method) and not name.startswith("_"):
+            about = markdown(NumpyDocString(inspect.getdoc(method))["Summary"])
+            yield wrapped(f"- **`{call_of(name, method)}`**: {about}", subsequent_indent="  ")
 
 
 def member_section(name, member):
@@ -156,11 +155,11 @@ def member_section(name, member):
     if inspect.isfunction(member) or member is cw.Design:
         blocks.append(f"```py\n{wrapped(call_of(name, member), subsequent_indent='    ')}\n```")
     blocks += [markdown(sections["Summary"]), markdown(sections["Extended Summary"])]
-    if member is cw.Cohort and not sections["Attributes"]:
-        blocks.append("\n".join(attributes_of(member)))
     for heading in ("Parameters", "Attributes", "Returns", "Raises"):
         if sections[heading]:
             blocks += [f"**{heading}**", "\n".join(entries(sections[heading]))]
+    if member is cw.Cohort:
+        blocks += ["**Methods**", "\n".join(methods_of(member))]
     for heading in ("Notes", "References"):
         if sections[heading]:
             blocks += [f"**{heading}**", markdown(re.sub(r"^\.\. \[\w+\] ", "\n", line) for line in sections[heading])]
