@@ -34,6 +34,8 @@ _FEWEST_REPEATED = 5
 
 @dataclass(frozen=True, eq=False)
 class Carried:
+    """A table in which values were carried between visits, and what was found of each column."""
+
     table: Table  # with the gaps filled
     fixed: frozenset[str]  # the columns in which a person's one value serves all their visits
     by_name: tuple[str, ...]  # of those, the ones that cannot vary
@@ -48,7 +50,8 @@ class Carried:
         def used(names: Sequence[str]) -> list[str]:
             return [name for name in names if borrowed or not self.filled_rows[name].isdisjoint(rows)]
 
-        sure, assumed = used(self.by_name), used(self.assumed)
+        sure = used(self.by_name)
+        assumed = used(self.assumed)
         serves = "a subject's one value serves the visits that lack it"
         if sure:
             logger.info(f"In {listing(map(repr, sure), 5)}, {serves}.")
@@ -70,7 +73,10 @@ def carry(
     rows = [row for person_rows in people.values() for row in person_rows]
     filled: dict[str, list[str]] = {}
     filled_rows: dict[str, set[int]] = {}
-    by_name, assumed, given_once, changing = [], [], set(), set()
+    by_name = []
+    assumed = []
+    given_once = set()
+    changing = set()
     for name in dict.fromkeys(names):
         if name not in table.header or name in table.per_person or not rows:
             continue
@@ -113,7 +119,10 @@ def carry(
 
 
 def _agree_beyond_chance(values: Sequence[str]) -> bool:
-    """`values` has one for each person whose visits agree. A rare event's zeros agree by chance, and show nothing."""
+    """Whether people's visits agree too often for chance. `values` has one for each person whose visits agree.
+
+    A rare event's zeros agree by chance, and show nothing.
+    """
     if len(values) < _FEWEST_REPEATED:
         return False
     two_agree = sum((count / len(values)) ** 2 for count in Counter(values).values())

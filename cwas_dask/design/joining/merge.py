@@ -15,6 +15,8 @@ from cwas_dask.io.tabular.text import fold, is_blank
 
 @dataclass(frozen=True, eq=False)
 class Merged:
+    """Several tables joined into one, with its columns of ids and sessions."""
+
     table: Table
     id_column: str
     session_column: str | None
@@ -22,6 +24,8 @@ class Merged:
 
 @dataclass(frozen=True, eq=False)
 class _Source:
+    """One of the tables that are joined."""
+
     table: Table
     id_column: str
     session_column: str | None
@@ -94,7 +98,8 @@ def merge_tables(tables: Sequence[Table], id_column: str | None, session_column:
     for index, source in enumerate(sources):
         source.table.hold(name for held in holders.values() if held[1:] for owner, name in held if owner == index)
 
-    per_person, categorical = {header[0]}, set()
+    per_person = {header[0]}
+    categorical = set()
     for held in holders.values():
         for column, content, origins in _merged_column(joined, held):
             header.append(column)
@@ -238,10 +243,12 @@ def _merged_column(
 
     Where the tables disagree, the plain name is an error once it is used, and each table's goes by `file.name`.
     """
-    name, sources = held[0][1], joined.sources
+    name = held[0][1]
+    sources = joined.sources
     if len({index for index, _ in held}) < len(held) or len(held) == 1:  # `Table.find` deals with a name used twice
         return [(origin[1], origin, [origin]) for origin in held]
-    merged, disagreeing = [""] * len(joined.rows), set()
+    merged = [""] * len(joined.rows)
+    disagreeing = set()
     with_sessions_first = sorted(held, key=lambda origin: not sources[origin[0]].session_column)
     given_by_visit: set[str] = set()
     for index, original in with_sessions_first:

@@ -19,7 +19,7 @@ _MEND = (
 
 
 def check_people_differ(table: Table, id_column: str, session_column: str | None, rows: Mapping[str, int]) -> None:
-    """`rows` has a row of the table for each subject analysed."""
+    """Check that the table does not give two subjects as one person. `rows` has a row for each subject analysed."""
     by_id = _shared({subject: person_and_visit(subject)[0] for subject in rows})
     if by_id:
         raise InputError(f"{table.name}: by their ids, {listing(by_id[0], 3)} are visits of one person. {_MEND}")

@@ -19,25 +19,33 @@ SURE = re.compile(r"-9{3,}")
 _LONG = re.compile(r"-?(9{2,}[78]?|9{2,}\.9+|8{2,}|7{2,}|([2-6])\2{2,})|-(9[78]|121|313|60[0-2]|701|717|818|906)")
 _SHORT = {-1, -3, -7, -9, -10, -11, -13, -17, -21, -22, -23, -27}  # nearly all UK Biobank's
 _SELDOM = {-2, -4, -5, -6, -8}  # its codes too, but more often the values of a signed score
-_RARE, _COMMON = 0.15, 0.25  # shares of a column
+# Shares of a column's cells.
+_RARE = 0.15
+_COMMON = 0.25
+
 _MOST_ODD = 6  # distinct values at each end of a column that can be set apart from the rest
 
 
 @dataclass(frozen=True)
 class Codes:
+    """The values that the user declared with --missing and --real."""
+
     missing: tuple[Code, ...] = ()
     real: tuple[Code, ...] = ()
-    all_real: bool = False
+    all_real: bool = False  # whether the user declared that the table has no codes
 
     @classmethod
     def parse(cls, table: Table, missing: Typed, real: Typed) -> "Codes":
-        codes, values = _parse(table, missing), _parse(table, real)
+        codes = _parse(table, missing)
+        values = _parse(table, real)
         for code in set(codes).intersection(values):
             raise InputError(f"{table.name}: {code[1]} is given as both missing and real. Write COLUMN:{code[1]}.")
         return cls(codes, values, missing is not None and all(fold(code) == "n/a" for _, code in codes))
 
 
 def _parse(table: Table, typed: Typed) -> tuple[Code, ...]:
+    """Read codes as they are typed: a list, or text such as "777,999" or "sleep:-1,-3"."""
+
     def is_cell(text: str) -> bool:  # such as 99,5 or "other: refused"
         return any(text in row for row in table.rows)
 
@@ -48,13 +56,13 @@ def _parse(table: Table, typed: Typed) -> tuple[Code, ...]:
         name, _, listed = text.rpartition(":")
         column = table.find(name) if name and not is_cell(text) else None
         listed = listed if column else text
-        codes += [
-            (column, code.strip()) for code in ([listed] if "," in listed and is_cell(listed) else listed.split(","))
-        ]
+        parts = [listed] if "," in listed and is_cell(listed) else listed.split(",")
+        codes += [(column, code.strip()) for code in parts]
     return tuple(codes)
 
 
 def for_column(codes: Iterable[Code], name: str) -> set[str]:
+    """The codes that apply to a column, in the form in which cells are compared."""
     return {fold(code).replace("−", "-") for column, code in codes if column in (None, name)}
 
 
@@ -64,6 +72,7 @@ def flag(option: str, codes: Iterable[str], column: str | None = None) -> str:
 
 
 def is_code(number: float) -> bool:
+    """Whether well-known studies write this number for a missing value."""
     return number in _SHORT | _SELDOM or bool(_LONG.fullmatch(f"{number:.15g}"))
 
 
@@ -134,7 +143,8 @@ def _starts_above_zero(numbers: np.ndarray) -> bool:
 
 def _stray_negatives(numbers: np.ndarray, known: set[float]) -> set[float]:
     """One or two negative values that are no usual codes, in a column that otherwise stays clear of them."""
-    below, rest = set(numbers[numbers < 0].tolist()), np.unique(numbers[numbers >= 0])
+    below = set(numbers[numbers < 0].tolist())
+    rest = np.unique(numbers[numbers >= 0])
     strays = below - known
     if not 0 < len(strays) <= 2 or below & _SELDOM or len(rest) < 2 or np.mean(numbers < 0) >= _COMMON:
         return set()
@@ -158,7 +168,8 @@ def _continues_a_tail(value: float, rest: np.ndarray, power: float = 1.0) -> boo
 
 def _stands_like_a_code(value: float, odd: set[float], numbers: np.ndarray, rest: np.ndarray) -> bool:
     """Whether a number that is on no list, and lies apart from the `rest` of its column, could be a code."""
-    levels, cells = np.unique(rest), int((numbers == value).sum())
+    levels = np.unique(rest)
+    cells = int((numbers == value).sum())
     if len(levels) < 2 or (cells == 1 and value != round(value)):
         return False
     ranges_away = max(levels[0] - value, value - levels[-1]) / np.ptp(levels)
@@ -181,7 +192,8 @@ def _stands_like_a_code(value: float, odd: set[float], numbers: np.ndarray, rest
 def _off_the_scale(numbers: np.ndarray) -> set[float]:
     """Codes that lie too near to be outliers: 8 or 9 after a scale of up to 5, and a few zeros far below the rest."""
     values = np.unique(numbers)
-    scale, beyond = values[values <= 5], values[values > 5]
+    scale = values[values <= 5]
+    beyond = values[values > 5]
     is_scale = len(scale) > 1 and scale[0] in (0, 1) and bool((np.diff(scale) == 1).all())
     if is_scale and 9 in beyond and set(beyond.tolist()) <= {7, 8, 9}:
         is_used_to_its_end = np.mean(numbers == scale[-1]) >= 0.1  # a count tails off
@@ -198,7 +210,10 @@ def _usual_codes(numbers: np.ndarray, known: set[float]) -> tuple[set[float], se
     while True:  # one code can hide another, by widening the range
         left = numbers[~np.isin(numbers, list(found))]
         negative, unsure = _negative(left, known)
-        if not (more := _outlying(left, known) | (set() if unsure else negative)):
+        more = _outlying(left, known)
+        if not unsure:
+            more |= negative
+        if not more:
             return found, negative
         found |= more
 
@@ -210,10 +225,13 @@ def _outlying(numbers: np.ndarray, known: set[float]) -> set[float]:
         others = numbers[~np.isin(numbers, codes)]
         if not len(others) or (least < 50 and not np.ptp(others)):
             break
-        low, high = others.min(), others.max()
+        low = others.min()
+        high = others.max()
         far = (codes < 2 * low - high) | (codes > 2 * high - low)
         above = codes > max(high, 500)
-        if (far := far | (above & (above.sum() > 1))).any():
+        if above.sum() > 1:
+            far |= above
+        if far.any():
             return set(codes[far].tolist())
     return set()
 
@@ -221,10 +239,12 @@ def _outlying(numbers: np.ndarray, known: set[float]) -> set[float]:
 def _negative(numbers: np.ndarray, known: set[float]) -> tuple[set[float], bool]:
     """The negative values, unless they go on from the others as a signed score's do; and whether that is unsure."""
     values = np.unique(numbers)
-    below, rest = set(values[values < 0].tolist()), values[values >= 0]
+    below = set(values[values < 0].tolist())
+    rest = values[values >= 0]
     if not below or not len(rest) or not below <= known:
         return set(), False
-    share, has_zero = np.mean(numbers < 0), rest[0] == 0
+    share = np.mean(numbers < 0)
+    has_zero = rest[0] == 0
     if below == set((-rest[rest > 0]).tolist()) or (len(values) == 2 and values[1] - values[0] == 1):  # a contrast
         like_yes_or_no = values.tolist() == [-1, 0, 1] and share < _COMMON
         return below if like_yes_or_no else set(), bool(share >= _RARE)

@@ -71,7 +71,7 @@ class Spelling:
 
 
 def read_spelling(levels: Collection[str]) -> Spelling:
-    """`levels` are a column's distinct values that are not missing, in lower case."""
+    """Find the levels that are spelled in several ways. `levels` are a column's distinct values, in lower case."""
     if len(levels) > _MOST_COMPARED:
         return Spelling()
     vocabulary = _vocabulary_of(levels)
@@ -196,7 +196,8 @@ def are_numbered_labels(name: str, values: np.ndarray) -> bool:
     levels = np.unique(values)
     if len(levels) < 3 or len(levels) == len(values):
         return False
-    is_whole, is_few = bool((levels == np.rint(levels)).all()), len(levels) <= len(values) / 4
+    is_whole = bool((levels == np.rint(levels)).all())
+    is_few = len(levels) <= len(values) / 4
     if is_named_like_a_label(name):
         return is_whole or is_few
     # A few long numbers close together, such as the centres 11025 to 11027, are serial numbers under any name.
@@ -204,7 +205,7 @@ def are_numbered_labels(name: str, values: np.ndarray) -> bool:
 
 
 def warn_of_numbered_labels(source: str, columns: Mapping[str, np.ndarray]) -> None:
-    """`columns` are those that enter the model as they are, for the subjects analysed."""
+    """Warn of numbers that seem to be labels. `columns` enter the model as they are, for the subjects analysed."""
     names = [name for name, values in columns.items() if are_numbered_labels(name, values)]
     if not names:
         return

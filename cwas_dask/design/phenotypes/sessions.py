@@ -18,6 +18,8 @@ _INSTANCE = re.compile(r"(?:f\.)?(\d+)[-.](\d)\.0|(p\d+)_i(\d)(?:_a0)?")  # UK B
 
 @dataclass(frozen=True, eq=False)
 class VisitRows:
+    """The rows of a table that go with each scan, and how they were found."""
+
     rows: dict[str, list[int]]  # those that could be each unit's
     rule: str  # a sentence on how they were found
     column: str | None = None  # of the sessions
@@ -46,7 +48,7 @@ def session_key(session: str) -> str:
 
 
 def find_session_column(table: Table, repeats: bool) -> str | None:
-    """It may have a less usual name only if the table `repeats` subjects."""
+    """The table's column of sessions, if any. It may have a less usual name only if the table `repeats` subjects."""
     return table.find(*_NAMES, *(_LOOSER_NAMES if repeats else ()))
 
 
@@ -68,7 +70,8 @@ def rows_by_session(
     if column is None:
         rule = "The table has no column of sessions, so a subject's row serves all of their scans."
         return VisitRows({unit: people[split_unit(unit)[0]] for unit in units}, rule)
-    keys, rows = [session_key(label) for label in labels], {}
+    keys = [session_key(label) for label in labels]
+    rows = {}
     for unit in units:
         subject, session = split_unit(unit)
         if matching := [row for row in people[subject] if keys[row] == session_key(session)]:
@@ -117,7 +120,8 @@ def _check_labels(
     in_cohort = {key for _, key in alike}
     in_table = {session_key(labels[row]) for rows in people.values() for row in rows} - {""}
     if len(in_cohort) > 1 and all(key.isdecimal() for key in in_cohort | in_table):
-        table_numbers, cohort_numbers = sorted(map(int, in_table)), sorted(map(int, in_cohort))
+        table_numbers = sorted(map(int, in_table))
+        cohort_numbers = sorted(map(int, in_cohort))
         if any([number + shift for number in table_numbers] == cohort_numbers for shift in (-1, 1)):
             raise InputError(
                 f"{table.name}: column {column!r} numbers the visits {listing(table_numbers)}, and the cohort "
@@ -213,7 +217,8 @@ def by_unit(
     `session` may be the cohort's own, and a UK Biobank field is read at the instance that is the unit's session.
     A unit that borrows another visit's row takes only the `fixed` columns from it.
     """
-    fields, sessions = instance_columns(table), [split_unit(unit)[1] for unit, _ in pairs]
+    fields = instance_columns(table)
+    sessions = [split_unit(unit)[1] for unit, _ in pairs]
     borrowed = visits.borrowed if visits else frozenset()
     columns: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):
