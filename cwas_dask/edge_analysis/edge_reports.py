@@ -8,6 +8,7 @@ import xarray as xr
 from cwas_dask.edge_analysis.region_tables import edge_table, level_table
 from cwas_dask.errors import listing
 from cwas_dask.results.result_kind import LEVEL, NOTHING, Chart, Pictures, ResultKind, Tables
+from cwas_dask.results.schema.findings import Detail, Row, Sentence, Verdict
 
 
 class RegionReport(ResultKind):
@@ -43,31 +44,37 @@ class TriplyAdaptiveReport(RegionReport):
     @classmethod
     def described(cls, result: xr.Dataset) -> str:
         facts = cls.facts(result)
-        sparsity = (
-            "chosen by cross-validation"
-            if facts["densities"] == "cv"
-            else f"for each of the densities {listing(facts['densities'], 99)}"
-        )
-        plain = listing(facts.get("plain_correlations_only", ()), 99)
-        return (
+        if facts["densities"] == "cv":
+            sparsity = "chosen by cross-validation"
+        else:
+            sparsity = f"for each of the densities {listing(facts['densities'], 99)}"
+        text = (
             "Each subject's correlations and partial correlations were estimated by the graphical lasso (Friedman et "
             f"al., 2008), with a {facts['penalty']} penalty {sparsity}. {super().described(result)}"
-            + f" For {plain}, with which noise went, only the unpenalised correlations were tested."
-            * bool(plain)
         )
+        if plain := listing(facts.get("plain_correlations_only", ()), 99):
+            text += f" For {plain}, with which noise went, only the unpenalised correlations were tested."
+        return text
 
     @classmethod
-    def verdict(cls, one: xr.Dataset) -> list[str]:
-        best, p = one.isel(one.best.argmax(...)), one.get("p_fwe", one.p).item()
-        dim = str(one.best.dims[-1])
-        lines = [f"{'The network relates to the phenotype' if p <= LEVEL else NOTHING}: p = {p:.3g}."]
-        lines += [f"  {name + 's':22}p = {value:.3g}" for name, value in one.p_doubly.to_series().items()]
+    def verdict(cls, one: xr.Dataset) -> Verdict:
+        details: list[Detail] = []
+        for association, doubly_adaptive_p in one.p_doubly.to_series().items():
+            details.append(Row(f"{association + 's':22}p = {doubly_adaptive_p:.3g}"))
+
+        best = one.isel(one.best.argmax(...))
+        dim = str(one.best.dims[-1])  # "power" or "percentile"
         where = f"{best.association.item()}s at density {best.density_reached.item():.2f}, {dim} {best[dim].item():g}"
-        lines.append(
-            f"The best single test is of {where}. Its edges describe the result, and are not tested one by one."
-        )
-        short = one.density.values[one.density_reached.values < one.density.values - 0.05]
-        return lines + [f"The networks stay sparser than the density {listing(short)}."] * bool(len(short))
+        caution = "Its edges describe the result, and are not tested one by one."
+        details.append(Sentence(f"The best single test is of {where}. {caution}"))
+
+        not_reached = one.density.values[one.density_reached.values < one.density.values - 0.05]
+        if len(not_reached):
+            details.append(Sentence(f"The networks stay sparser than the density {listing(not_reached)}."))
+
+        p = one.get("p_fwe", one.p).item()
+        outcome = "The network relates to the phenotype" if p <= LEVEL else NOTHING
+        return Verdict(f"{outcome}: p = {p:.3g}.", p <= LEVEL, tuple(details))
 
     @classmethod
     def tables(cls, result: xr.Dataset, labels: np.ndarray | None = None) -> Tables:

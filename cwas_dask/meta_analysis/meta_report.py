@@ -9,13 +9,17 @@ import xarray as xr
 from cwas_dask.results.attributes import provenance_of
 from cwas_dask.results.node_results import NodeResults
 from cwas_dask.results.result_kind import Tables
+from cwas_dask.results.schema.findings import Detail, Findings, Row, Sentence
 
 
-def _dice(result: xr.Dataset) -> pd.DataFrame:
-    return pd.DataFrame(result.dice.values, result["map"].values, result["map"].values).reset_index(names="map")
+def _dice_table(result: xr.Dataset) -> pd.DataFrame:
+    names = result["map"].values
+    return pd.DataFrame(result.dice.values, index=names, columns=names).reset_index(names="map")
 
 
 class Meta(NodeResults):
+    """A node-wise report, which also tells how well the sites' maps overlap."""
+
     title = "Meta-analysis"
     sentence = "The p-values of {sites} sites were combined at each node by {combination}'s method."
     statistic = "combined statistic"
@@ -26,18 +30,22 @@ class Meta(NodeResults):
         return {"sites": len(record["sites"]), "combination": record["options"]["method"].capitalize()}
 
     @classmethod
-    def findings(cls, result: xr.Dataset) -> list[str]:
-        lines = super().findings(result)
+    def findings(cls, result: xr.Dataset) -> Findings:
+        remarks: list[Detail] = []
         if "dice" in result:
-            lines.append(f"Dice overlap at {result.attrs['dice_threshold']}:")
-            for name, row in zip(result["map"].values, result.dice.values, strict=True):
-                lines.append("  " + " ".join(" n/a" if np.isnan(x) else f"{x:.2f}" for x in row) + f"  {name}")
+            remarks.append(Sentence(f"Dice overlap at {result.attrs['dice_threshold']}:"))
+            for name, overlaps in zip(result["map"].values, result.dice.values, strict=True):
+                cells = [" n/a" if np.isnan(overlap) else f"{overlap:.2f}" for overlap in overlaps]
+                remarks.append(Row(f"{' '.join(cells)}  {name}"))
         if "split_half" in result:
             means = pd.DataFrame(result.split_half.values, columns=result.threshold.values).mean()
-            overlaps = ", ".join(f"{mean:.2f} at z > {z:g}" for z, mean in means.items())
-            lines.append(f"Mean split-half overlap: {overlaps}")
-        return lines
+            by_threshold = ", ".join(f"{mean:.2f} at z > {z:g}" for z, mean in means.items())
+            remarks.append(Sentence(f"Mean split-half overlap: {by_threshold}"))
+        return super().findings(result).with_remarks(*remarks)
 
     @classmethod
     def tables(cls, result: xr.Dataset, labels: np.ndarray | None = None) -> Tables:
-        return super().tables(result, labels) | ({"dice": _dice} if "dice" in result else {})
+        tables = super().tables(result, labels)
+        if "dice" in result:
+            tables["dice"] = _dice_table
+        return tables

@@ -6,11 +6,12 @@ from cwas_dask.results.node_results import NodeResults
 
 
 class EffectReport(NodeResults):
-    """It adds the sentences on cross-validation and sites."""
+    """A node-wise report whose methods paragraph also describes the cross-validation and the sites."""
 
     @classmethod
     def described(cls, result: xr.Dataset) -> str:
-        facts, text = cls.facts(result), super().described(result)
+        facts = cls.facts(result)
+        text = super().described(result)
         if folds := facts.get("cross_validate"):
             how = f"leaving out each level of {folds}" if isinstance(folds, str) else f"in {folds} folds"
             text += (

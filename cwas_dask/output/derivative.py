@@ -13,12 +13,14 @@ import xarray as xr
 from cwas_dask.catalogue import kind_of
 from cwas_dask.errors import listing
 from cwas_dask.output.folder import DESCRIPTION, GROUP, IGNORED, json_bytes
+from cwas_dask.provenance import subject_count, tested_phenotypes
 from cwas_dask.results.attributes import provenance_of
 from cwas_dask.results.primary import CORRECTIONS, corrections_of, primary_of, was_chosen
+from cwas_dask.results.schema.registry import TABLE, node_variable
+from cwas_dask.results.schema.variable import BidsName, ResultVariable
 from cwas_dask.results.selected import as_selected
 from cwas_dask.version import __version__
 
-MASK, TABLE = "tested", "regions"
 _BIDS_VERSION = "1.11.0"
 _LONGEST_LABEL = 40
 _MOST_NUMBERED = 10  # of a series of maps, such as BWAS's clusters
@@ -40,81 +42,24 @@ class Map:
     files: Mapping[str, bytes]  # by what follows the stem, as in ".L.func.gii"
 
 
-@dataclass(frozen=True)
-class _Meaning:
-    text: str
-    stat: str = ""
-    desc: str = ""
-    suffix: str = "statmap"
-    correction: str = ""
-    shared: bool = False  # whether it is the same for every phenotype
-
-
-def _p(text: str, desc: str, correction: str) -> _Meaning:
-    return _Meaning(f"{text} It is 1 where no node was tested.", "p", desc, correction=correction)
-
-
-def _corrected(name: str, by: str, desc: str) -> dict[str, _Meaning]:
-    return {CORRECTIONS[name].variable: _p(f"The p-value, corrected by {by}.", desc, CORRECTIONS[name].label)}
-
-
-_EDGES = "The tests are of connections, and are in edges.tsv."
-_FDR = "Benjamini and Hochberg's false discovery rate"
-_WHOLE = "It speaks for the whole cluster, not for each node in it"
-# No name may have all the entities of another with its suffix, or it would inherit that one's sidecar.
-_MEANINGS = {
-    "p": _p("The p-value, not corrected for testing many nodes.", "uncorrected", "none"),
-    **_corrected("fdr", _FDR, "fdr"),
-    **_corrected("bonferroni", "Bonferroni's bound", "bonferroni"),
-    **_corrected("peak", "each draw's largest statistic", "fwePeak"),
-    **_corrected("cluster", f"each draw's largest cluster size. {_WHOLE}", "fweCluster"),
-    **_corrected("mass", f"each draw's largest cluster mass. {_WHOLE}", "fweMass"),
-    **_corrected("tfce", "each draw's largest threshold-free cluster enhancement score", "fweTfce"),
-    "p_fdr_within": _p(
-        f"The p-value, corrected by {_FDR} within this phenotype.", "fdrWithin", "FDR, within phenotype"
-    ),
-    "r2": _Meaning("The share of variance explained, in the subjects that were fitted.", "rsquared"),
-    "r_cv": _Meaning(
-        "The correlation of the phenotype with its prediction in held-out subjects.", "r", "crossValidated"
-    ),
-    "cluster": _Meaning("Each cluster's number in clusters.tsv, significant or not.", desc="clusters", suffix="dseg"),
-    MASK: _Meaning("1 at each node that the result holds.", desc="analysis", suffix="mask", shared=True),
-    TABLE: _Meaning("A row for each region, and a column for each of its values.", desc="regions"),
-    "ma": _Meaning("The number of a node's links past the 5% peak threshold. It is descriptive.", "ma"),
-    "socs": _Meaning("The sum of z² over a node's links past the 5% peak threshold. It is descriptive.", "socs"),
-    "gtfce": _Meaning("The threshold-free enhancement of a node's links. It is descriptive.", "gtfce"),
-    "fc_cluster": _Meaning(
-        "A significant cluster of fc_clusters.tsv: 1 at one end, 2 at the other, 3 at both.", "", "fcCluster", "dseg"
-    ),
-    "parcel": _Meaning("Each node's parcel, from 1; 0 for none.", desc="parcels", suffix="dseg", shared=True),
-    "stability": _Meaning("Each node's stability in its parcel.", "stability"),
-    "degree": _Meaning(f"The number of a parcel's connections that the method picked out. {_EDGES}", "degree"),
-    "discovery_rate": _Meaning(f"The share of a parcel's connections that pass the FDR. {_EDGES}", "discoveryRate"),
-    "seed": _Meaning("1 in the seed of the seed maps.", desc="seed", suffix="mask"),
-    "seed_t": _Meaning(f"The t of each parcel's connection with the seed. {_EDGES}", "t", "seed"),
-    "seed_F": _Meaning(f"The F of each parcel's connection with the seed. {_EDGES}", "F", "seed"),
-    "p_fdr_seed": _p(f"The p of each parcel's connection with the seed, corrected by {_FDR}.", "fdrSeed", "FDR"),
-    "effect": _Meaning("The change in connectivity with the seed, for this contrast.", "effect", "descriptive"),
-    "t": _Meaning("The t of each node's connection with the seed.", "t", "descriptive"),
-}
-
-
-def _camel(text: str) -> str:
-    letters = "".join(each for each in unicodedata.normalize("NFKD", text) if not unicodedata.combining(each))
+def _camel_case(text: str) -> str:
+    """The ASCII letters and digits of a text, without accents, and with a capital to begin each later word."""
+    letters = "".join(letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
     first, *rest = re.findall("[A-Za-z0-9]+", letters) or [""]
     return (first + "".join(word[0].upper() + word[1:] for word in rest))[:_LONGEST_LABEL]
 
 
 def bids_labels(names: Iterable[str]) -> dict[str, str]:
     """Users' names as ASCII letters and digits, distinct even where case is ignored."""
-    labels = {name: _camel(name) or "phenotype" for name in names}
+    labels = {name: _camel_case(name) or "phenotype" for name in names}
     taken = Counter(label.casefold() for label in labels.values())
-    for at, (name, label) in enumerate(labels.items(), 1):
+    for number, (name, label) in enumerate(labels.items(), 1):
         if taken[label.casefold()] > 1:
-            label += f"N{at}"
+            label += f"N{number}"
             while taken[label.casefold()]:
                 label += "x"
-            labels[name], taken[label.casefold()] = label, 1
+            labels[name] = label
+            taken[label.casefold()] = 1
     return labels
 
 
@@ -122,59 +67,80 @@ class Derivative:
     """The BIDS files of one result. Their names need none of its values."""
 
     def __init__(self, result: xr.Dataset) -> None:
-        result = as_selected(result)
-        self._result, self._kind, self._record = result, kind_of(result), provenance_of(result)
-        self._only = tested if isinstance(tested := self._record.get("test"), str) else None
-        named = next((result[dim].values.ravel() for dim in ("contrast", "phenotype") if dim in result.coords), None)
-        self._labels = bids_labels(map(str, filter(None, [self._only]) if named is None else named))
-        what = self._kind.statistic
-        stat = _camel(what.removesuffix(" statistic"))
-        self._meanings = _MEANINGS | {"statistic": _Meaning(f"The {what}; larger is more extreme.", stat)}
-        self._corrections = {each.variable for each in corrections_of(result).values()}
-        self._void = {each.variable for each in CORRECTIONS.values()} - self._corrections
+        self._result = as_selected(result)
+        self._kind = kind_of(self._result)
+        self._record = provenance_of(self._result)
+        tested = self._record.get("test")
+        self._only_phenotype = tested if isinstance(tested, str) else None
+        self._labels = bids_labels(self._contrast_names())
+        self._corrections = {correction.variable for correction in corrections_of(self._result).values()}
+        # A result of regions holds the spatial corrections too, but they mean nothing there.
+        self._meaningless = {correction.variable for correction in CORRECTIONS.values()} - self._corrections
 
     def names(self, maps: Iterable[Map]) -> list[str]:
-        copies = [name for each in maps for name in self._copies(each)]
-        return [DESCRIPTION, IGNORED, _PYBIDS, *copies]
+        """The names of the `files`."""
+        names = [DESCRIPTION, IGNORED, _PYBIDS]
+        for image in maps:
+            names += self._copies(image)
+        return names
 
     def files(self, maps: Iterable[Map]) -> Iterator[tuple[str, bytes]]:
-        yield DESCRIPTION, json_bytes(self._description())
+        """The name and the contents of each file."""
+        yield DESCRIPTION, json_bytes(self._dataset_description())
         yield IGNORED, "".join(["/*\n", *(f"!/{pattern}\n" for pattern in _STANDARD)]).encode()
         entities = [
             {"name": name, "pattern": rf"[_/\\]{key}-([a-zA-Z0-9]+)_[^/\\]*$"} for name, key in _ENTITIES.items()
         ]
         yield _PYBIDS, json_bytes({"name": "cwas_dask", "entities": entities})
-        done: set[str] = set()
-        for each in maps:
-            for name, data in self._copies(each).items():
-                if name not in done:
-                    done.add(name)
-                    yield name, json_bytes(self._sidecar(each)) if data is None else data
+        written: set[str] = set()  # a map that the phenotypes share comes up once for each
+        for image in maps:
+            for name, data in self._copies(image).items():
+                if name not in written:
+                    written.add(name)
+                    yield name, json_bytes(self._sidecar(image)) if data is None else data
 
-    def _meaning(self, variable: str) -> _Meaning | None:
-        """None for a map that is not a main one."""
-        series, _, number = variable.partition("-")
-        meaning = None if variable in self._void else self._meanings.get(series)
-        if meaning and number:
-            is_leading = number.isdecimal() and int(number) <= _MOST_NUMBERED
-            return replace(meaning, desc=meaning.desc + number) if is_leading else None
-        return meaning
+    def _contrast_names(self) -> list[str]:
+        """What the entity ``contrast`` stands for: a follow-up's contrasts, or else the phenotypes."""
+        for dim in ("contrast", "phenotype"):
+            if dim in self._result.coords:
+                return [str(name) for name in self._result[dim].values.ravel()]
+        return [self._only_phenotype] if self._only_phenotype else []
 
-    def _copies(self, one: Map) -> dict[str, bytes | None]:
-        """By name, a map's files, and None for its sidecar, which serves both hemispheres."""
-        if not (meaning := self._meaning(one.variable)):
+    def _main_variable(self, name: str) -> ResultVariable | None:
+        """The registry's row for a map, with the BIDS name that it has here. None if it is not a main map."""
+        if name in self._meaningless:
+            return None
+        series, _, number = name.partition("-")
+        variable = node_variable(series, self._kind.variables)
+        if name == "statistic" and variable.bids is None:  # each method has its own, which its report class names
+            statistic = self._kind.statistic
+            bids = BidsName(_camel_case(statistic.removesuffix(" statistic")))
+            return replace(variable, meaning=f"The {statistic}; larger is more extreme.", bids=bids)
+        if variable.bids is None:
+            return None
+        if not number:
+            return variable
+        if number.isdecimal() and int(number) <= _MOST_NUMBERED:
+            return replace(variable, bids=replace(variable.bids, desc=variable.bids.desc + number))
+        return None
+
+    def _copies(self, image: Map) -> dict[str, bytes | None]:
+        """A map's files by their BIDS names, and None for its sidecar, which serves both hemispheres."""
+        variable = self._main_variable(image.variable)
+        if variable is None or variable.bids is None:
             return {}
-        tested = one.place.get("contrast", one.place.get("phenotype", self._only))
+        tested = image.place.get("contrast", image.place.get("phenotype", self._only_phenotype))
         entities = {
-            "scale": one.place.get("resolution"),
-            "contrast": None if meaning.shared or tested is None else self._label(str(tested)),
-            "stat": meaning.stat,
-            "desc": meaning.desc,
+            "scale": image.place.get("resolution"),
+            "contrast": None if variable.shared or tested is None else self._label(str(tested)),
+            "stat": variable.bids.stat,
+            "desc": variable.bids.desc,
         }
-        stem = "".join(f"{key}-{label}_" for key, label in entities.items() if label) + meaning.suffix
+        stem = "".join(f"{key}-{label}_" for key, label in entities.items() if label) + variable.bids.suffix
         copies: dict[str, bytes | None] = {f"{GROUP}/{stem}.json": None}
-        for ending, data in one.files.items():
-            hemisphere = f"hemi-{side[1][0].upper()}_" if (side := _SIDE.match(ending)) else ""
+        for ending, data in image.files.items():
+            side = _SIDE.match(ending)
+            hemisphere = f"hemi-{side[1][0].upper()}_" if side else ""
             copies[f"{GROUP}/{hemisphere}{stem}{_SIDE.sub('', ending)}"] = data
         return copies
 
@@ -182,45 +148,52 @@ class Derivative:
         """A selection from a result may keep tables that name phenotypes which its coordinates do not."""
         return self._labels.get(name) or bids_labels([*self._labels, name])[name]
 
-    def _description(self) -> dict[str, Any]:
-        tested = self._record.get("test", [])
-        of = f" of {listing([tested] if isinstance(tested, str) else tested, 3)}" if tested else ""
+    def _dataset_description(self) -> dict[str, Any]:
+        name = self._kind.title
+        if tested := tested_phenotypes(self._record):
+            name += f" of {listing(tested, 3)}"
         return {
-            "Name": self._kind.title + of,
+            "Name": name,
             "BIDSVersion": _BIDS_VERSION,
             "DatasetType": "derivative",
-            "GeneratedBy": [{"Name": "cwas_dask", "Version": __version__, "Description": self._method}],
+            "GeneratedBy": [{"Name": "cwas_dask", "Version": __version__, "Description": self._method_description}],
         }
 
     @cached_property
-    def _method(self) -> str:
+    def _method_description(self) -> str:
         return str(self._kind.described(self._result))
 
-    def _sidecar(self, one: Map) -> dict[str, Any]:
-        """Only chosen fields of the provenance, since the rest has paths and subjects' ids."""
-        meaning = self._meaning(one.variable)
-        assert meaning
+    def _sidecar(self, image: Map) -> dict[str, Any]:
+        """It has only chosen fields of the provenance, since the rest has paths and subjects' ids."""
+        variable = self._main_variable(image.variable)
+        assert variable
         fields = {
-            "Description": meaning.text,
-            "Variable": one.variable if one.variable in self._result else None,
+            "Description": _description(variable),
+            "Variable": image.variable if image.variable in self._result else None,
             "Method": self._kind.title,
-            "MethodDescription": self._method,
-            "NumberOfParcels": one.place.get("resolution"),
-            **({} if meaning.shared else self._test(one.place)),
-            "Note": self._result.attrs.get("note"),
-            **self._correction(one.variable, meaning),
+            "MethodDescription": self._method_description,
+            "NumberOfParcels": image.place.get("resolution"),
         }
-        if one.variable == TABLE:
+        if not variable.shared:
+            fields |= self._test_fields(image.place)
+        fields["Note"] = self._result.attrs.get("note")
+        fields |= self._correction_fields(variable)
+        if image.variable == TABLE:
             for name, array in self._result.items():
-                if "node" in array.dims and (column := self._meaning(str(name))):
-                    fields[str(name)] = _known({"Description": column.text} | self._correction(str(name), column))
+                column = self._main_variable(str(name)) if "node" in array.dims else None
+                if column:
+                    fields[str(name)] = _known({"Description": _description(column)} | self._correction_fields(column))
         return _known(fields)
 
-    def _test(self, place: Mapping[str, Any]) -> dict[str, Any]:
-        record, options, phenotype = self._record, self._record.get("options", {}), place.get("phenotype", self._only)
-        rule = record.get("inference_rule", {}).get("used", {}).get(phenotype, "permutation")  # 0.1.0 had no other
-        drawn = "permutations" in options or "max_permutations" in options
-        subjects = record.get("subjects") or len(record["subjects_used"])
+    def _test_fields(self, place: Mapping[str, Any]) -> dict[str, Any]:
+        record = self._record
+        options = record.get("options", {})
+        phenotype = place.get("phenotype", self._only_phenotype)
+        rule = "permutation"  # version 0.1.0 had no other, and records none
+        if "inference_rule" in record:
+            rule = record["inference_rule"]["used"].get(phenotype, rule)
+        has_draws = "permutations" in options or "max_permutations" in options
+        subjects = subject_count(record)
         if self._kind.many_phenotypes and "n" in self._result:  # each is tested in those who have it
             counts = self._result.n
             subjects = int(counts.sel(phenotype=phenotype) if counts.ndim else counts)
@@ -229,31 +202,38 @@ class Derivative:
             "Contrast": place.get("contrast"),
             "Covariates": record.get("covariates"),
             "NumberOfSubjects": subjects,
-            "NumberOfScans": record.get("visits", {}).get("scans"),
+            "NumberOfScans": record["visits"]["scans"] if "visits" in record else None,
             "NumberOfPermutations": options.get("permutations"),
             "MaximumPermutations": options.get("max_permutations"),
-            "InferenceRule": rule if drawn else None,
+            "InferenceRule": rule if has_draws else None,
         }
 
-    def _correction(self, variable: str, meaning: _Meaning) -> dict[str, Any]:
-        result, options = self._result, self._record.get("correction", {})
-        clustered = variable in ("cluster", "p_fwe_cluster", "p_fwe_mass")
-        fields = {"ClusterFormingP": options.get("cluster_p") if clustered else None}
-        if not meaning.correction:
+    def _correction_fields(self, variable: ResultVariable) -> dict[str, Any]:
+        result = self._result
+        correction = self._record.get("correction", {})
+        fields: dict[str, Any] = {"ClusterFormingP": correction.get("cluster_p") if variable.of_clusters else None}
+        if not variable.correction:
             return fields
         # Where the p-values are of connections, no map gives the verdict.
         primary = primary_of(result) if "p" not in result or "node" in result.p.dims else None
         fields |= {
-            "Correction": meaning.correction,
-            "IsPrimaryCorrection": primary is not None and primary.variable == variable,
-            "PrimaryCorrection": primary and primary.label,
+            "Correction": variable.correction,
+            "IsPrimaryCorrection": primary is not None and primary.variable == variable.name,
+            "PrimaryCorrection": primary.label if primary else None,
         }
         if primary and not self._kind.corrected and not was_chosen(result):
             fields["Note"] = "No correction was chosen for this result, so the primary one is the default."
-        if variable != "p" and ("phenotype" in result.dims or "phenotypes" in self._record.get("selection", {})):
-            across = options.get("across_phenotypes", True) and options.get("phenotypes") != 1
-            fields["CorrectedAcrossPhenotypes"] = across and variable in self._corrections
+        had_several = "phenotype" in result.dims or "phenotypes" in self._record.get("selection", {})
+        if variable.correction != "none" and had_several:
+            across = correction.get("across_phenotypes", True) and correction.get("phenotypes") != 1
+            fields["CorrectedAcrossPhenotypes"] = across and variable.name in self._corrections
         return fields
+
+
+def _description(variable: ResultVariable) -> str:
+    if variable.background:
+        return f"{variable.meaning} It is {variable.background:g} where no node was tested."
+    return variable.meaning
 
 
 def _known(fields: Mapping[str, Any]) -> dict[str, Any]:

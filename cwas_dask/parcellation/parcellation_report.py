@@ -1,16 +1,30 @@
 """How a parcellation is reported."""
 
-
 import numpy as np
 import xarray as xr
 
 from cwas_dask.edge_analysis.region_tables import parcel_table
 from cwas_dask.errors import counted, listing
+from cwas_dask.provenance import AtlasRecord
 from cwas_dask.results.attributes import provenance_of
 from cwas_dask.results.result_kind import BrainMap, Pictures, ResultKind, Tables
+from cwas_dask.results.schema.findings import Findings, Sentence, Verdict
+
+_MOST_DRAWN = 8  # resolutions
+
+
+def _how_it_fits(atlas: AtlasRecord) -> str:
+    empty = len(atlas["coverage"]) - atlas["parcels"]
+    poorly_covered = sum(0 < share < 0.5 for share in atlas["coverage"].values())
+    return (
+        f"{atlas['atlas']}: {counted(atlas['parcels'], 'parcel')}; {empty} empty, {poorly_covered} less than half "
+        f"covered; {counted(atlas['nodes_outside'], 'node')} in none."
+    )
 
 
 class Parcellation(ResultKind):
+    """The report of BASC, whose result has ``stability``, or of atlases that were applied as they are."""
+
     title = "Parcellation"
     sentence = (
         "Parcels were derived by bootstrap analysis of stable clusters (Bellec et al., 2010) from {atoms} atoms, with "
@@ -27,20 +41,18 @@ class Parcellation(ResultKind):
 
     @classmethod
     def described(cls, result: xr.Dataset) -> str:
-        return super().described(result) if "stability" in result else "Nodes were assigned to the parcels of an atlas."
+        if "stability" in result:
+            return super().described(result)
+        return "Nodes were assigned to the parcels of an atlas."
 
     @classmethod
-    def findings(cls, result: xr.Dataset) -> list[str]:
+    def findings(cls, result: xr.Dataset) -> Findings:
         if "stability" in result:
             selected = listing(result.resolution.values[result.selected.values], 40)
-            return [f"BASC at {counted(result.sizes['resolution'], 'resolution')}. MSTEPS selected {selected}."]
-        return [
-            f"{atlas['atlas']}: {counted(atlas['parcels'], 'parcel')}; "
-            f"{len(atlas['coverage']) - atlas['parcels']} empty, "
-            f"{sum(0 < share < 0.5 for share in atlas['coverage'].values())} less than half covered; "
-            f"{counted(atlas['nodes_outside'], 'node')} in none."
-            for atlas in provenance_of(result)["atlases"]
-        ]
+            text = f"BASC at {counted(result.sizes['resolution'], 'resolution')}. MSTEPS selected {selected}."
+            return Findings((Verdict(text, significant=None),))
+        first, *others = [_how_it_fits(atlas) for atlas in provenance_of(result)["atlases"]]
+        return Findings((Verdict(first, significant=None, details=tuple(map(Sentence, others))),))
 
     @classmethod
     def tables(cls, result: xr.Dataset, labels: np.ndarray | None = None) -> Tables:
@@ -48,5 +60,5 @@ class Parcellation(ResultKind):
 
     @classmethod
     def overview(cls, result: xr.Dataset) -> Pictures:
-        for index in np.flatnonzero(result.selected.values)[:8]:
+        for index in np.flatnonzero(result.selected.values)[:_MOST_DRAWN]:
             yield BrainMap("parcel", result.isel(resolution=index), "A colour for each parcel.")

@@ -14,8 +14,10 @@ from cwas_dask.cohort.store import Store
 from cwas_dask.errors import InputError, collecting_warnings
 from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.io.storage.zarr_files import ROOT, read_attributes
+from cwas_dask.provenance import CohortRecord, Provenance
 from cwas_dask.results import saved
 from cwas_dask.results.saved import FORMAT, FORMAT_VERSION
+from cwas_dask.results.schema.registry import NULLS
 from cwas_dask.space.space import Space, renumber
 
 Options = ParamSpec("Options")
@@ -28,21 +30,31 @@ _NODES = {"volume": "voxels", "surface": "vertices", "cifti": "greyordinates", "
 def node_coordinates(space: Space, nodes: np.ndarray, dim: str = "node") -> dict[str, Any]:
     """Coordinates for some of a cohort's nodes. `dim` itself numbers them as the cohort does."""
     prefix = "" if dim == "node" else f"{dim}_"
-    return {dim: nodes, **{prefix + name: (dim, values[nodes]) for name, values in space.coords.items()}}
+    coords: dict[str, Any] = {dim: nodes}
+    for axis, values in space.coords.items():
+        coords[prefix + axis] = (dim, values[nodes])
+    return coords
 
 
 def labelled(coords: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """Coordinates as arrays. Text is kept as objects, since Zarr has no stable type for fixed-width strings."""
-    return {name: np.array(each, object if isinstance(each[0], str) else None) for name, each in coords.items()}
+    arrays = {}
+    for name, values in coords.items():
+        arrays[name] = np.array(values, object if isinstance(values[0], str) else None)
+    return arrays
 
 
-def phenotype_coordinates(record: Mapping[str, Any]) -> dict[str, Any]:
+def phenotype_coordinates(record: Provenance) -> dict[str, Any]:
     """The phenotypes, and the inference rule that each got."""
     rules = record["inference_rule"]["used"]
-    return {"phenotype": np.array(list(rules), object), "inference": ("phenotype", np.array([*rules.values()], object))}
+    return {
+        "phenotype": np.array(list(rules), object),
+        "inference": ("phenotype", np.array(list(rules.values()), object)),
+    }
 
 
-def cohort_record(store: Store) -> dict[str, Any]:
+def cohort_record(store: Store) -> CohortRecord:
+    """What the provenance says about the store that was read."""
     warn_if_outdated(store.location, store.attrs)  # again, so that the result and its report say so
     return {
         "store": str(store.location),
@@ -56,19 +68,41 @@ def cohort_record(store: Store) -> dict[str, Any]:
     }
 
 
-def result_attributes(method: str, space: Space, key: str, provenance: Mapping[str, Any]) -> dict[str, Any]:
-    tested = f" of {provenance['test']}, {len(provenance['subjects_used']):,} subjects" if "test" in provenance else ""
-    rules = sorted(set(provenance.get("inference_rule", {}).get("used", {}).values()))
-    return {
-        **({"inference": " and ".join(rules)} if rules else {}),
+def result_attributes(method: str, space: Space, key: str, provenance: Provenance) -> dict[str, Any]:
+    """The attributes of a new result. `key` is a digest of everything that its values depend on."""
+    subject = method
+    if "test" in provenance:
+        subject += f" of {provenance['test']}, {len(provenance['subjects_used']):,} subjects"
+    attrs: dict[str, Any] = {}
+    if rules := rules_used(provenance):
+        attrs["inference"] = rules
+    return attrs | {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "method": method,
-        "summary": f"{method}{tested}. {PENDING}",
+        "summary": f"{subject}. {PENDING}",
         "key": key,
         "space": json.dumps({"kind": space.kind, "geometry": space.geometry, "coords": list(space.coords)}),
         "provenance": json.dumps(provenance),
     }
+
+
+def rules_used(record: Provenance) -> str:
+    """The attribute ``inference``, such as "permutation and robust". It is empty if no rule is recorded."""
+    if "inference_rule" not in record:
+        return ""
+    return " and ".join(sorted(set(record["inference_rule"]["used"].values())))
+
+
+def saved_findings(result: xr.Dataset) -> list[str] | None:
+    """The lines that `save` stored under the title in the attribute ``summary``, or None if it has stored none.
+
+    Every release marks an unsaved result only by the placeholder `PENDING` in that attribute.
+    """
+    stored: str = result.attrs["summary"]
+    if stored.endswith(PENDING):
+        return None
+    return stored.splitlines()[1:]
 
 
 def noting_warnings(method: Callable[Options, xr.Dataset]) -> Callable[Options, xr.Dataset]:
@@ -84,6 +118,7 @@ def noting_warnings(method: Callable[Options, xr.Dataset]) -> Callable[Options, 
 
 
 def with_warnings(result: xr.Dataset, messages: list[str]) -> xr.Dataset:
+    """The result, with these messages added to the warnings in its provenance, each only once."""
     record = provenance_of(result)
     record["warnings"] = list(dict.fromkeys(record.get("warnings", []) + messages))
     return result.assign_attrs(provenance=json.dumps(record))
@@ -99,7 +134,7 @@ def open_result(result: xr.Dataset | Pathlike) -> xr.Dataset:
 
 
 def check_result(result: object, *, nulls: bool = True) -> xr.Dataset:
-    """`nulls` says whether they will be used."""
+    """Refuse anything but a whole result of ours. With `nulls`, the files of its nulls are checked too."""
     if not isinstance(result, xr.Dataset) or result.attrs.get("format") != FORMAT:
         raise InputError(
             f"This {type(result).__name__} is not a result. Pass the Dataset that a method such as skpcr "
@@ -107,7 +142,7 @@ def check_result(result: object, *, nulls: bool = True) -> xr.Dataset:
         )
     saved.check_version(result.attrs.get("format_version"))
     if source := _unchecked_source(result):
-        saved.open_saved(source, nulls=nulls and any(str(name).startswith("null_") for name in result))
+        saved.open_saved(source, nulls=nulls and not NULLS.isdisjoint(result.data_vars))
     return result
 
 
@@ -118,7 +153,9 @@ def _unchecked_source(result: xr.Dataset) -> Location | None:
         return None
     place = Location.of(source)
     try:
-        attrs = read_attributes(place) if place.name == RESULT or (place / saved.MANIFEST).exists() else {}
+        if place.name != RESULT and not (place / saved.MANIFEST).exists():
+            return None
+        attrs = read_attributes(place)
     except (InputError, OSError):  # it was opened with credentials or options that we lack
         return None
     return place if attrs and attrs.get("key") == result.attrs.get("key") else None
@@ -132,8 +169,10 @@ def slices_of(result: xr.Dataset, dims: Iterable[str]) -> Iterator[tuple[dict[st
         yield {dim: one[dim].item() for dim in present}, one
 
 
-def provenance_of(result: xr.Dataset) -> dict[str, Any]:
-    return dict(json.loads(result.attrs["provenance"]))
+def provenance_of(result: xr.Dataset) -> Provenance:
+    """A fresh copy of the result's provenance, which the caller may change."""
+    record: Provenance = json.loads(result.attrs["provenance"])
+    return record
 
 
 def node_noun(result: xr.Dataset) -> str:

@@ -7,7 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from cwas_dask.design.phenotypes.terms import INTERACTION, Direction, direction_of, tested_terms
+from cwas_dask.provenance import tested_phenotypes
 from cwas_dask.results.attributes import provenance_of
+from cwas_dask.results.schema.findings import Sentence
 from cwas_dask.results.selected import phenotypes_of
 
 # For each table, the column whose sign is that of the effect.
@@ -20,7 +22,8 @@ def with_directions(name: str, table: pd.DataFrame, result: xr.Dataset) -> pd.Da
     effects = _effects(name, table, result)
     if effects is None:
         return table
-    record, held = provenance_of(result), phenotypes_of(result) or [""]  # a result of one phenotype does not name it
+    record = provenance_of(result)
+    held = phenotypes_of(result) or [""]  # a result of one phenotype does not name it
     phenotypes = table["phenotype"].tolist() if "phenotype" in table else [held[0]] * len(table)
     directions = {phenotype: direction_of(record, phenotype) for phenotype in held}
     if not any(directions.values()):
@@ -33,8 +36,11 @@ def with_directions(name: str, table: pd.DataFrame, result: xr.Dataset) -> pd.Da
 
 
 def _effects(name: str, table: pd.DataFrame, result: xr.Dataset) -> "pd.Series[float] | None":
-    if name == "subnetworks" and "t" in result:  # one whose edges have both signs has no one direction
-        return (table.positive_edges == table.edges).astype(float) - (table.positive_edges == 0)
+    """For each row, a number with the sign of its effect. None if the table's rows have no direction."""
+    if name == "subnetworks" and "t" in result:  # one whose edges have both signs gets 0
+        all_positive = table.positive_edges == table.edges
+        all_negative = table.positive_edges == 0
+        return all_positive.astype(float) - all_negative.astype(float)
     if name == "sites" and "site_r" not in result:  # a node's correlation is with a pattern, and has no direction
         return None
     if "term" in table or _SIGNED.get(name) not in table:
@@ -42,30 +48,37 @@ def _effects(name: str, table: pd.DataFrame, result: xr.Dataset) -> "pd.Series[f
     return table[_SIGNED[name]]
 
 
-def direction_lines(result: xr.Dataset) -> list[str]:
+def direction_sentences(result: xr.Dataset) -> list[Sentence]:
     """For a result with signed statistics, what a positive one means for each phenotype that has two levels."""
-    if "t" not in result and "link_z" not in result and "gamma" not in result:
+    if not any(name in result for name in ("t", "link_z", "gamma")):
         return []
     record = provenance_of(result)
-    terms, tested = tested_terms(record), record.get("test", [])
+    terms = tested_terms(record)
     measure = "change in connectivity from the baseline" if "baseline" in record else "connectivity"
-    lines = []
-    for name in phenotypes_of(result) or ([tested] if isinstance(tested, str) else tested):
-        if name in terms and (meaning := _positive_effect(terms[name], measure)):
-            lines.append(f"A positive effect of {name} means {meaning}.")
-    if len(lines) > _MOST_LINES:
-        return [*lines[:_MOST_LINES], "provenance.json has the other phenotypes' levels, under terms."]
-    return lines
+    sentences = []
+    for name in phenotypes_of(result) or tested_phenotypes(record):
+        meaning = _positive_effect(terms[name], measure) if name in terms else None
+        if meaning:
+            sentences.append(Sentence(f"A positive effect of {name} means {meaning}."))
+    if len(sentences) > _MOST_LINES:
+        return [*sentences[:_MOST_LINES], Sentence("provenance.json has the other phenotypes' levels, under terms.")]
+    return sentences
 
 
 def _positive_effect(term: Mapping[str, Any], measure: str) -> str | None:
+    """In words, for a term with two levels, or for its interaction with a number or with another such term."""
     if direction := Direction.of(term):
         return f"higher {measure} in {direction.compared} than in {direction.reference}"
     if term["type"] != INTERACTION or len(term["parts"]) != 2:
         return None
-    for part, other in (term["parts"], term["parts"][::-1]):
-        direction, inner = Direction.of(part), Direction.of(other)
-        if direction and (inner or "levels" not in other):
-            what = f"difference, {inner.compared} minus {inner.reference}," if inner else f"slope on {other['name']}"
-            return f"a higher {what} in {direction.compared} than in {direction.reference}"
+    first, second = term["parts"]
+    for part, other in ((first, second), (second, first)):
+        direction = Direction.of(part)
+        if direction is None:
+            continue
+        between = f"in {direction.compared} than in {direction.reference}"
+        if inner := Direction.of(other):
+            return f"a higher difference, {inner.compared} minus {inner.reference}, {between}"
+        if "levels" not in other:
+            return f"a higher slope on {other['name']} {between}"
     return None

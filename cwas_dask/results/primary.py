@@ -13,7 +13,9 @@ _DRAWS_FOR_CLUSTERS = 999  # with fewer, clusters form at a looser threshold, an
 
 @dataclass(frozen=True)
 class Correction:
-    variable: str
+    """One way of correcting for testing many nodes."""
+
+    variable: str  # that holds its p-values
     label: str  # in a table
     phrase: str  # in a sentence, after "by"
     spatial: bool = False  # whether it needs neighbours
@@ -31,40 +33,56 @@ CORRECTIONS = {
 
 
 def corrections_of(result: xr.Dataset) -> dict[str, Correction]:
-    """Those that a result has. Regions have no neighbours, and so no clusters."""
+    """The corrections that a result has, by name. Regions have no neighbours, and so no spatial corrections."""
+    has_neighbours = "region" not in result.coords
     return {
-        name: each
-        for name, each in CORRECTIONS.items()
-        if each.variable in result and not (each.spatial and "region" in result.coords)
+        name: correction
+        for name, correction in CORRECTIONS.items()
+        if correction.variable in result and (has_neighbours or not correction.spatial)
     }
 
 
 def default_primary(result: xr.Dataset, cluster_p: float | None) -> str | None:
-    """For a corrected result. It depends on no value, and docs/evidence/validation.md has the power behind it."""
+    """The primary correction of a corrected result, if the user chose none.
+
+    It depends on none of the result's values. docs/evidence/validation.md has the power behind the choice.
+    """
     # Among so few nodes, any that could form a cluster passes even Bonferroni's bound.
-    few = cluster_p is not None and result.sizes["node"] * cluster_p <= LEVEL
-    coarse = provenance_of(result).get("options", {}).get("permutations", 0) < _DRAWS_FOR_CLUSTERS
-    known = corrections_of(result)
-    return next((name for name in (*["mass"] * (not few and not coarse), "peak", "fdr", *known) if name in known), None)
+    few_nodes = cluster_p is not None and result.sizes["node"] * cluster_p <= LEVEL
+    few_draws = provenance_of(result).get("options", {}).get("permutations", 0) < _DRAWS_FOR_CLUSTERS
+    preferred = ["peak", "fdr"] if few_nodes or few_draws else ["mass", "peak", "fdr"]
+    available = corrections_of(result)
+    for name in (*preferred, *available):
+        if name in available:
+            return name
+    return None
 
 
 def check_primary(asked: str, result: xr.Dataset) -> str:
-    """The name, if this corrected result has that correction."""
+    """Return the name that was asked for, or refuse it if this corrected result lacks that correction."""
     check_choice("primary correction", asked, CORRECTIONS)
-    if asked not in (known := corrections_of(result)):
-        lacks = "no networks were given" if asked == "network" else "this kind of result has none"
-        lacks = "regions have no neighbours" if CORRECTIONS[asked].spatial and "region" in result.coords else lacks
-        raise InputError(f"The primary correction cannot be {asked!r}: {lacks}. Choose from {listing(known)}.")
-    return asked
+    available = corrections_of(result)
+    if asked in available:
+        return asked
+    if CORRECTIONS[asked].spatial and "region" in result.coords:
+        cause = "regions have no neighbours"
+    elif asked == "network":
+        cause = "no networks were given"
+    else:
+        cause = "this kind of result has none"
+    raise InputError(f"The primary correction cannot be {asked!r}: {cause}. Choose from {listing(available)}.")
 
 
 def was_chosen(result: xr.Dataset) -> bool:
-    """A result of version 0.1.0 records none, and a selection of variables may have lost it."""
+    """Whether the result records a primary correction, and still has it.
+
+    A result of version 0.1.0 records none, and a selection of variables may have lost it.
+    """
     return provenance_of(result).get("correction", {}).get("primary") in corrections_of(result)
 
 
 def primary_of(result: xr.Dataset) -> Correction | None:
-    """None for an uncorrected result."""
-    options = provenance_of(result).get("correction", {})
-    name = options["primary"] if was_chosen(result) else default_primary(result, options.get("cluster_p"))
+    """The correction that gives the verdict, or None for an uncorrected result."""
+    record = provenance_of(result).get("correction", {})
+    name = record["primary"] if was_chosen(result) else default_primary(result, record.get("cluster_p"))
     return CORRECTIONS[name] if name else None

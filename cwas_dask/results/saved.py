@@ -1,7 +1,6 @@
 """`result.zarr`: written with a checksum of each file, and checked when it is read (docs/reference/outputs.md)."""
 
 import json
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,6 +16,7 @@ from cwas_dask.io.storage import checksums as sums
 from cwas_dask.io.storage.checksums import ALTERED, MISSING, Damage
 from cwas_dask.io.storage.location import Location
 from cwas_dask.io.storage.zarr_files import ROOT, UNREADABLE, CheckedStore, consolidated_arrays, consolidating
+from cwas_dask.results.schema.registry import NULLS, node_variable
 
 FORMAT = "cwas_dask.result"
 FORMAT_VERSION = 1
@@ -26,14 +26,12 @@ MANIFEST = "node/checksums.json"  # inside an array's folder, where Zarr readers
 MEND = "Copy the result again, or run the analysis again with --overwrite."
 CHECKED = "checked_as_read"  # in the encoding of a dataset from `open_saved`
 
-_NEVER_ALL_FILL = re.compile("p|p_fdr|p_fwe_(peak|cluster|mass|tfce)|statistic|tfce|null_.*|neighbours|score|r2")
-
 
 def write_saved(result: xr.Dataset, place: Location) -> list[Any]:
     """Write a result where there is none, and return the checksum of its manifest."""
     store = CheckedStore(place, {}, {}, MEND, read_only=False)
     # Zarr has no stable type for fixed-width strings.
-    text = {name: each.astype(object) for name, each in result.coords.variables.items() if each.dtype.kind == "U"}
+    text = {name: coord.astype(object) for name, coord in result.coords.variables.items() if coord.dtype.kind == "U"}
     here = {"scheduler": "threads"}  # the workers may not see this folder
     with consolidating():
         result.assign_coords(text).drop_encoding().to_zarr(
@@ -42,7 +40,7 @@ def write_saved(result: xr.Dataset, place: Location) -> list[Any]:
     files = store.checksums | {key: sums.checksum(data) for key, data in store.metadata.items()}
     manifest = json.dumps(sums.sealed({"checksums": dict(sorted(files.items()))})).encode()
     (place / MANIFEST).write(manifest)
-    for key in sorted(store.metadata, key=lambda key: key == ROOT):
+    for key in sorted(store.metadata, key=lambda key: key == ROOT):  # the root comes last
         (place / key).write(store.metadata[key])
     return sums.checksum(manifest)
 
@@ -53,25 +51,33 @@ def check_version(version: object) -> None:
 
 
 def open_saved(place: Location, *, nulls: bool = False) -> xr.Dataset:
-    """Check that every file is there, and what it holds; unless `nulls`, those are checked only when they are used."""
-    root, record = sums.read_json(place / ROOT), _provenance_beside(place)
+    """Open a `result.zarr`, after checking that every file is there and holds what was written.
+
+    The nulls are large. Unless `nulls` is true, their contents are checked only when they are used.
+    """
+    root = sums.read_json(place / ROOT)
+    record = _provenance_beside(place)
     attrs = root["attributes"] if isinstance(root.get("attributes"), dict) else {}
     if attrs.get("format") != FORMAT:
         if record or (place / MANIFEST).exists():
             raise Damage.of(place, {ROOT: sums.problem_of(place / ROOT)}, MEND)
         raise InputError(f"{place}: there is no finished result here. Give the --out folder of a completed run.")
     check_version(attrs.get("format_version"))
-    sizes = place.file_sizes(_expected(root))
+    sizes = place.file_sizes(_expected_files(root))
 
-    def read(key: str) -> bool:
-        return nulls or not key.startswith("null_")
+    def is_read_now(key: str) -> bool:
+        """`key` is a variable's name, or the path of one of its files."""
+        return nulls or key.partition("/")[0] not in NULLS
 
     if "checksums" in record or MANIFEST in sizes:
         sums.read_checked(place, MANIFEST, record.get("checksums", {}).get(f"{RESULT}/{MANIFEST}"), MEND)
         files = sums.read_sealed(place / MANIFEST).get("checksums", {})
-        if problems := sums.find_damage(place, files, sizes, read) if files else {MANIFEST: ALTERED}:
+        problems = sums.find_damage(place, files, sizes, is_read_now) if files else {MANIFEST: ALTERED}
+        if problems:
             raise Damage.of(place, problems, MEND)
         return _opened(place, root, files)
+
+    # Version 0.1.0 kept no checksums, so its files are checked by what they hold.
     if not consolidated_arrays(root):
         raise Damage.of(place, {ROOT: ALTERED}, MEND)
     try:
@@ -79,7 +85,7 @@ def open_saved(place: Location, *, nulls: bool = False) -> xr.Dataset:
             raise Damage.of(place.parent, {RESULT: f"is not the result that {PROVENANCE} describes"}, MEND)
         if problems := dict(_unlisted_damage(place, root, sizes)):
             raise Damage.of(place, problems, MEND)
-        _decode_all(place, root, sizes, [name for name in consolidated_arrays(root) if read(name)])
+        _decode_all(place, root, sizes, [name for name in consolidated_arrays(root) if is_read_now(name)])
         result = _opened(place, root, dict.fromkeys(sizes))
         if problems := dict(_contradictions(result)):
             raise Damage.of(place, problems, MEND)
@@ -91,6 +97,7 @@ def open_saved(place: Location, *, nulls: bool = False) -> xr.Dataset:
 
 
 def _provenance_beside(place: Location) -> dict[str, Any]:
+    """The contents of the `provenance.json` beside a `result.zarr`. They are empty if it has none of ours."""
     record = sums.read_sealed(place.parent / PROVENANCE) if place.name == RESULT else {}
     return record if record.get("format") == FORMAT else {}
 
@@ -106,12 +113,14 @@ def _opened(place: Location, root: dict[str, Any], files: dict[str, Any]) -> xr.
 
 
 def _chunks(name: str, array: dict[str, Any]) -> Iterator[tuple[str, tuple[int, ...]]]:
-    lengths = zip(array["shape"], array["chunk_grid"]["configuration"]["chunk_shape"], strict=True)
-    for at in np.ndindex(*(-(-size // max(step, 1)) for size, step in lengths)):
-        yield "/".join([name, "c", *map(str, at)]), at
+    """The path and the index of each chunk of an array, from the array's Zarr metadata."""
+    chunk_shape = array["chunk_grid"]["configuration"]["chunk_shape"]
+    counts = [-(-size // max(length, 1)) for size, length in zip(array["shape"], chunk_shape, strict=True)]
+    for index in np.ndindex(*counts):
+        yield "/".join([name, "c", *map(str, index)]), index
 
 
-def _expected(root: dict[str, Any]) -> Iterator[str]:
+def _expected_files(root: dict[str, Any]) -> Iterator[str]:
     yield from (ROOT, MANIFEST)
     with suppress(TypeError, *UNREADABLE):  # a shape that is nonsense is reported when the metadata are checked
         for name, array in consolidated_arrays(root).items():
@@ -119,16 +128,21 @@ def _expected(root: dict[str, Any]) -> Iterator[str]:
 
 
 def _unlisted_damage(place: Location, root: dict[str, Any], sizes: dict[str, int]) -> Iterator[tuple[str, str]]:
-    """Version 0.1.0 kept no checksums, and left out each chunk that held only zeros or NaN: some arrays have none."""
+    """The path and the problem of each damaged file in a result that has no checksums.
+
+    Version 0.1.0 left out any chunk that held only zeros or NaN. So a missing chunk is damage only in an array that
+    can have no such chunk.
+    """
     for name, array in consolidated_arrays(root).items():
         if sums.read_json(place / f"{name}/{ROOT}") != array:
             yield f"{name}/{ROOT}", f"differs from {ROOT}" if f"{name}/{ROOT}" in sizes else MISSING
             continue
         dims = array.get("dimension_names") or []
         is_index = dims == [name] and array["shape"][0] > 1
-        needed = is_index or ("node" in dims and _NEVER_ALL_FILL.fullmatch(name))
+        needed = is_index or ("node" in dims and node_variable(name).never_blank)
         for key, _ in _chunks(name, array):
-            if (needed or key in sizes) and (problem := sums.size_problem(sizes.get(key), None)):
+            problem = sums.size_problem(sizes.get(key), None)
+            if problem and (needed or key in sizes):
                 yield key, problem
 
 
@@ -141,12 +155,14 @@ def _json_attribute(result: xr.Dataset, name: str) -> dict[str, Any]:
 
 
 def _contradictions(result: xr.Dataset) -> Iterator[tuple[str, str]]:
-    """What a lost or misplaced chunk makes impossible."""
-    record, space = _json_attribute(result, "provenance"), _json_attribute(result, "space")
+    """The variables whose values contradict each other, which shows that a chunk was lost or misplaced."""
+    record = _json_attribute(result, "provenance")
+    space = _json_attribute(result, "space")
     if not {"method", "summary", "format_version"} <= result.attrs.keys():
         yield ROOT, ALTERED
     if space["kind"] == "volume" and "node" in result.dims:
-        indices, points = (np.stack([result[axis].values for axis in axes], axis=1) for axes in ("ijk", "xyz"))
+        indices = np.stack([result[axis].values for axis in "ijk"], axis=1)
+        points = np.stack([result[axis].values for axis in "xyz"], axis=1)
         if not np.allclose(apply_affine(space["geometry"]["affine"], indices), points, atol=0.01):
             yield "i, j, k or x, y, z", ALTERED
     if {"p", "cluster"} <= result.keys() and "cluster_p" in record.get("correction", {}):
@@ -158,13 +174,14 @@ def _contradictions(result: xr.Dataset) -> Iterator[tuple[str, str]]:
 
 
 def _decode_all(place: Location, root: dict[str, Any], sizes: dict[str, int], names: list[str]) -> None:
+    """Refuse the result if any chunk of the arrays with these names cannot be decoded."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         group: Any = zarr.open_group(_store(place, root, dict.fromkeys(sizes)), mode="r", zarr_format=3)
     for name in names:
-        for key, at in _chunks(name, root["consolidated_metadata"]["metadata"][name]):
+        for key, index in _chunks(name, root["consolidated_metadata"]["metadata"][name]):
             try:
-                group[name].blocks[at]
+                group[name].blocks[index]
             except InputError:
                 raise
             except UNREADABLE as error:

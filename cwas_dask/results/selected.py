@@ -1,12 +1,12 @@
 """What a selection from a result holds. xarray keeps the attributes of the whole through `sel` and `isel`."""
 
 import json
-from typing import Any
 
 import xarray as xr
 
 from cwas_dask.catalogue import methods
-from cwas_dask.results.attributes import provenance_of
+from cwas_dask.provenance import InferenceRecord, Provenance, tested_phenotypes
+from cwas_dask.results.attributes import provenance_of, rules_used
 
 
 def as_selected(result: xr.Dataset) -> xr.Dataset:
@@ -17,25 +17,30 @@ def as_selected(result: xr.Dataset) -> xr.Dataset:
     unchanged, and a selection may be narrowed again.
     """
     record = provenance_of(result)
-    selection = dict(record.get("selection", {}))
+    selection = record.get("selection", {})
     analysed_nodes = _nodes_analysed(result, record)
     if analysed_nodes and "node" in result.coords and result.node.size < analysed_nodes:
-        selection |= {"nodes": result.node.size, "nodes_analysed": analysed_nodes}
+        selection["nodes"] = result.node.size
+        selection["nodes_analysed"] = analysed_nodes
 
-    described, held = _phenotypes_described(record), phenotypes_of(result)
+    described = _phenotypes_described(record)
+    held = phenotypes_of(result)
     analysed = selection.get("phenotypes_analysed", described)
     if held and set(held) < set(analysed):
-        selection |= {"phenotypes": len(held), "phenotypes_analysed": analysed}
+        selection["phenotypes"] = len(held)
+        selection["phenotypes_analysed"] = analysed
         if set(held) < set(described):
-            record |= _about_phenotypes(record, described, held)
+            _keep_only(held, record)
     elif not held and len(analysed) > 1 and _is_nodewise(result):  # `drop=True` took the phenotype's name away
-        selection |= {"phenotypes": 1, "phenotypes_analysed": analysed}
+        selection["phenotypes"] = 1
+        selection["phenotypes_analysed"] = analysed
 
     if not selection:
         return result
-    attrs = {"provenance": json.dumps(record | {"selection": selection})}
+    record["selection"] = selection
+    attrs = {"provenance": json.dumps(record)}
     if "inference_rule" in record:
-        attrs["inference"] = " and ".join(sorted(set(record["inference_rule"]["used"].values())))
+        attrs["inference"] = rules_used(record)
     return result.assign_attrs(attrs)
 
 
@@ -50,42 +55,44 @@ def _is_nodewise(result: xr.Dataset) -> bool:
     return result.attrs["method"] in methods("nodewise")
 
 
-def _nodes_analysed(result: xr.Dataset, record: dict[str, Any]) -> int | None:
+def _nodes_analysed(result: xr.Dataset, record: Provenance) -> int | None:
     """A node-wise result holds its seeds, a meta-analysis the sites' common nodes, and any other the cohort's."""
-    count: int | None
     if _is_nodewise(result):
-        count = record.get("options", {}).get("seeds")
-    else:
-        count = record.get("nodes") or record.get("cohort", {}).get("nodes")
-    return count
+        seeds: int | None = record.get("options", {}).get("seeds")
+        return seeds
+    if record.get("nodes"):
+        return record["nodes"]
+    return record["cohort"]["nodes"] if "cohort" in record else None
 
 
-def _phenotypes_described(record: dict[str, Any]) -> list[str]:
+def _phenotypes_described(record: Provenance) -> list[str]:
+    """The phenotypes that the provenance speaks of, which may be more than the result still holds."""
     if "inference_rule" in record:
         return list(record["inference_rule"]["used"])
-    tested = record.get("test", record.get("phenotypes", []))
-    return [tested] if isinstance(tested, str) else list(tested)
-
-
-def _about_phenotypes(record: dict[str, Any], described: list[str], held: list[str]) -> dict[str, Any]:
-    """The fields of a record that name phenotypes, cut down to those that are `held`."""
-    fields: dict[str, Any] = {}
     if "test" in record:
-        fields["test"] = held[0] if len(held) == 1 else held
+        return tested_phenotypes(record)
+    return list(record.get("phenotypes", []))
+
+
+def _keep_only(held: list[str], record: Provenance) -> None:
+    """Cut the fields of `record` that name phenotypes down to those that are `held`."""
+    described = _phenotypes_described(record)
+    if "test" in record:
+        record["test"] = held[0] if len(held) == 1 else held
     if "phenotypes" in record:
-        fields["phenotypes"] = held
+        record["phenotypes"] = held
     if "inference" in record:  # BWAS has an entry for each phenotype in turn, under the name of its contrast
         entries = zip(described, record["inference"].items(), strict=True)
-        fields["inference"] = dict(entry for name, entry in entries if name in held)
-    if rule := record.get("inference_rule"):
+        record["inference"] = dict(entry for name, entry in entries if name in held)
+    if "inference_rule" in record:
+        _keep_rules_of(held, described, record["inference_rule"])
 
-        def is_about_others(note: str) -> bool:
-            named = {name for name in described if repr(name) in note}
-            return bool(named) and named.isdisjoint(held)
 
-        fields["inference_rule"] = rule | {
-            "used": {name: used for name, used in rule["used"].items() if name in held},
-            "noise_p": {name: p for name, p in rule["noise_p"].items() if name in held},
-            "notes": [note for note in rule.get("notes", []) if not is_about_others(note)],
-        }
-    return fields
+def _keep_rules_of(held: list[str], described: list[str], rule: InferenceRecord) -> None:
+    def is_about_others(note: str) -> bool:
+        named = {name for name in described if repr(name) in note}
+        return bool(named) and named.isdisjoint(held)
+
+    rule["used"] = {name: used for name, used in rule["used"].items() if name in held}
+    rule["noise_p"] = {name: p for name, p in rule["noise_p"].items() if name in held}
+    rule["notes"] = [note for note in rule.get("notes", []) if not is_about_others(note)]

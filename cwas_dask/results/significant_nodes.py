@@ -11,6 +11,8 @@ from cwas_dask.results.result_kind import LEVEL
 
 @dataclass(frozen=True, eq=False)
 class NodeFinding:
+    """A significant cluster or region."""
+
     kind: str  # "cluster" or "region"
     label: int | str  # the cluster's number, or the region's name
     nodes: np.ndarray  # positions in the result
@@ -20,11 +22,15 @@ class NodeFinding:
 
 
 def finding_kind(result: xr.Dataset) -> str:
+    """What a finding of this result is. Regions have no neighbours, so each is a finding by itself."""
     return "region" if "region" in result.coords else "cluster"
 
 
 def significant_nodes(one: xr.Dataset) -> np.ndarray:
-    """There are none if the result is uncorrected, or if its verdict is about networks."""
+    """Whether each node (node,) of one phenotype is significant by the primary correction.
+
+    None is, if the result is uncorrected or if its verdict is about networks.
+    """
     primary = primary_of(one)
     if primary is None or "node" not in one[primary.variable].dims:
         return np.zeros(one.sizes["node"], bool)

@@ -2,6 +2,8 @@
 
 import heapq
 import json
+import uuid
+import weakref
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,14 +18,15 @@ from cwas_dask.design.sample import in_order
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.keys import digest
 from cwas_dask.numerics.statistics.linear import residualise
+from cwas_dask.provenance import Provenance
 from cwas_dask.results.attributes import node_coordinates, provenance_of, result_attributes, slices_of
 from cwas_dask.results.significant_nodes import NodeFinding, node_findings
 from cwas_dask.seed_maps.follow_up import DESCRIPTIVE
 from cwas_dask.seed_maps.seed_fits import Connection, seed_fits, strengths
 from cwas_dask.study.study import Study
 
-_INPUTS = "cwas_inputs"
-_MOST = 10
+_TICKET = "cwas_inputs"  # in a result's encoding
+_MOST_FINDINGS = 10
 _SUMS_BYTES = 2**27
 _NEAR_PEAK = 0.75  # of the peak |t|
 _MOST_PARTNERS = 200
@@ -31,131 +34,200 @@ _MOST_PARTNERS = 200
 
 @dataclass(frozen=True, eq=False)
 class _Inputs:
-    """They ride in a result's encoding, which xarray keeps through selections and never writes."""
+    """What a result was computed from."""
 
     scope: Scope
     model: Model
     room: int  # in bytes, for one task's sums
 
-    def __deepcopy__(self, memo: object) -> "_Inputs":
+
+class _Ticket(str):
+    """The text under which `_INPUTS` keeps a result's inputs, for as long as any result holds that text.
+
+    It is in the result's encoding, which xarray keeps through selections and never writes. It has a class of its own
+    because a plain string cannot be the key of a weak dictionary.
+    """
+
+    def __deepcopy__(self, memo: object) -> "_Ticket":
+        """A copy of a result holds the same ticket."""
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickled result holds nobody's phenotype."""
-        return type(None), ()
+        """The inputs stay in this process, so a pickled result has an empty ticket."""
+        return str, ()
+
+
+_INPUTS: weakref.WeakKeyDictionary[_Ticket, _Inputs] = weakref.WeakKeyDictionary()
 
 
 def remember_inputs(result: xr.Dataset, study: Study) -> None:
     """Let a node-wise result find its cohort and design when it is saved."""
     model = study.draws.model
-    if model.contrasts and "statistic" in result and "node" in result.statistic.dims:
-        by_stratum = model.robust or (len(model.strata) and not design_obstacle(model))  # as the test compared them
-        room = min(_SUMS_BYTES, study.resources.memory // 16)  # a worker holds several while it adds them
-        result.encoding[_INPUTS] = _Inputs(study.scope, model.flipped if by_stratum else model, room)
+    if not model.contrasts or "statistic" not in result or "node" not in result.statistic.dims:
+        return
+    if model.robust or (len(model.strata) and not design_obstacle(model)):
+        model = model.flipped  # it compares subjects within their strata, as the test did
+    room = min(_SUMS_BYTES, study.resources.memory // 16)  # a worker holds several sums while it adds them
+    ticket = _Ticket(uuid.uuid4().hex)
+    _INPUTS[ticket] = _Inputs(study.scope, model, room)
+    result.encoding[_TICKET] = ticket
+
+
+def _inputs_of(result: xr.Dataset) -> _Inputs | None:
+    ticket = result.encoding.get(_TICKET)
+    return _INPUTS.get(ticket) if isinstance(ticket, _Ticket) else None
 
 
 def can_describe(result: xr.Dataset) -> bool:
-    return result.encoding.get(_INPUTS) is not None
+    """Whether the result's cohort and design are at hand. They are not for one that was opened or unpickled."""
+    return _inputs_of(result) is not None
 
 
 def _leading(result: xr.Dataset, inputs: _Inputs) -> list[tuple[str, NodeFinding]]:
-    """Every phenotype's first finding comes before any second one. Their nodes are numbered as in the cohort."""
-    model, ranked = inputs.model, []
+    """The findings to describe, each after its phenotype, with its nodes numbered as in the cohort.
+
+    Every phenotype's first finding comes before any second one. There are only as many as fit in memory.
+    """
+    model = inputs.model
+    ranked = []
     for _, one in slices_of(result, ["phenotype"]):
-        name = one.phenotype.item() if "phenotype" in one.coords else next(iter(model.contrasts))
-        for rank, each in enumerate(node_findings(one, _MOST)):
-            strength = -float(one.statistic.values[each.nodes].sum())
-            ranked.append((rank, strength, name, replace(each, nodes=np.sort(one.node.values[each.nodes]))))
-    ranked.sort(key=lambda each: each[:2])
-    contrasts = sum(len(model.contrasts[name]) for name in {name for _, _, name, _ in ranked[:_MOST]})
-    each_takes = 8 * (1 + inputs.scope.store.has_gaps) * len(inputs.scope.targets) * (model.basis.shape[1] + contrasts)
-    return [(name, finding) for _, _, name, finding in ranked[: np.clip(inputs.room // each_takes, 1, _MOST)]]
+        phenotype = one.phenotype.item() if "phenotype" in one.coords else next(iter(model.contrasts))
+        for rank, finding in enumerate(node_findings(one, _MOST_FINDINGS)):
+            strength = float(one.statistic.values[finding.nodes].sum())
+            in_cohort = replace(finding, nodes=np.sort(one.node.values[finding.nodes]))
+            ranked.append(((rank, -strength), phenotype, in_cohort))
+    ranked.sort(key=lambda entry: entry[0])
+    leading = [(phenotype, finding) for _, phenotype, finding in ranked[:_MOST_FINDINGS]]
+
+    phenotypes = {phenotype for phenotype, _ in leading}
+    columns = model.basis.shape[1] + sum(len(model.contrasts[phenotype]) for phenotype in phenotypes)
+    sums = 2 if inputs.scope.store.has_gaps else 1
+    bytes_per_finding = 8 * sums * len(inputs.scope.targets) * columns
+    return leading[: max(inputs.room // bytes_per_finding, 1)]
 
 
 def _around_peak(heights: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    """The nodes that are nearly as high as the highest, and joined to it."""
+    """The nodes that are nearly as high as the highest, and joined to it. The highest are taken first.
+
+    `heights` is (node,), and `neighbours` is (node, neighbour), padded with -1.
+    """
     peak = int(heights.argmax())
-    waiting, seen, chosen = [(0.0, peak)], {peak, -1}, list[int]()
+    waiting = [(0.0, peak)]
+    seen = {peak, -1}
+    chosen: list[int] = []
     while waiting and len(chosen) < _MOST_PARTNERS:
-        chosen.append(heapq.heappop(waiting)[1])
-        for node in set(neighbours[chosen[-1]].tolist()) - seen:
+        _, highest = heapq.heappop(waiting)
+        chosen.append(highest)
+        for node in set(neighbours[highest].tolist()) - seen:
             seen.add(node)
             if heights[node] > _NEAR_PEAK * heights[peak]:
                 heapq.heappush(waiting, (-heights[node], node))
     return np.sort(chosen)
 
 
-def _points(inputs: _Inputs, name: str, contrast: str, values: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-    """(x or y, row), sorted so that no point can be matched to a subject; and the effect's size."""
-    model, visits = inputs.model, inputs.scope.visits
-    labels, tested = list(model.contrasts[name]), np.column_stack(list(model.contrasts[name].values()))
-    at, x, y = labels.index(contrast), residualise(tested, model.basis), residualise(values[:, None], model.basis)[:, 0]
+def _points_and_sizes(
+    inputs: _Inputs, phenotype: str, contrast: str, connectivity: np.ndarray
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Regress one connection (row,) on a phenotype, with the covariates removed from both.
+
+    Returns the points (x or y, row) of a plot, sorted so that none can be matched to a subject, and the names of any
+    levels with the sizes of the effect. For a number, the plot is an added-variable plot. For levels, x is the level's
+    position and y is the adjusted connectivity. Cohen's d is the difference between the levels divided by the
+    residuals' standard deviation.
+    """
+    model = inputs.model
+    contrasts = model.contrasts[phenotype]
+    column = list(contrasts).index(contrast)
+    tested = np.column_stack(list(contrasts.values()))  # (row, contrast)
+    x = residualise(tested, model.basis)
+    y = residualise(connectivity[:, None], model.basis)[:, 0]
     slopes = np.linalg.lstsq(x, y)[0]
-    errors, dof = y - x @ slopes, len(y) - model.absorbed - model.basis.shape[1] - len(labels)
-    own = residualise(x[:, [at]], np.linalg.qr(np.delete(x, at, axis=1))[0])[:, 0]
-    explained = own * slopes[at]
-    size = {"effect": slopes[at], "partial_r": np.corrcoef(own, explained + errors)[0, 1]}
-    if name not in model.groups or not any(model.groups[name]):
-        points, levels = np.array([own + tested[:, at].mean(), explained + errors + values.mean()]), []
-    else:
-        groups = model.groups[name][visits.firsts] if visits else model.groups[name]
+    errors = y - x @ slopes
+
+    # Both variables once more, without the phenotype's other contrasts.
+    other_contrasts = np.linalg.qr(np.delete(x, column, axis=1))[0]
+    partial_x = residualise(x[:, [column]], other_contrasts)[:, 0]
+    partial_y = partial_x * slopes[column] + errors
+    sizes = {"effect": float(slopes[column]), "partial_r": float(np.corrcoef(partial_x, partial_y)[0, 1])}
+
+    levels = []
+    if phenotype in model.groups and any(model.groups[phenotype]):
+        groups = model.groups[phenotype]
+        if inputs.scope.visits:
+            groups = groups[inputs.scope.visits.firsts]
         levels = in_order(groups[groups != ""])
-        adjusted = (tested - tested.mean(axis=0)) @ slopes + errors + values.mean()
+        adjusted = (tested - tested.mean(axis=0)) @ slopes + errors + connectivity.mean()
         points = np.array([pd.Index(levels).get_indexer(groups), adjusted])
         points[:, groups == ""] = np.nan
         if not model.within:
-            size["cohens_d"] = slopes[at] * np.ptp(tested[:, at]) / np.sqrt(errors @ errors / dof)
-    return points[:, np.lexsort(points[::-1])], {"levels": levels} | {
-        label: float(value) for label, value in size.items()
-    }
+            dof = len(y) - model.absorbed - model.basis.shape[1] - len(contrasts)
+            sizes["cohens_d"] = float(slopes[column] * np.ptp(tested[:, column]) / np.sqrt(errors @ errors / dof))
+    else:
+        points = np.array([partial_x + tested[:, column].mean(), partial_y + connectivity.mean()])
+    return points[:, np.lexsort(points[::-1])], {"levels": levels, **sizes}
 
 
 def _higher_in(model: Model, phenotype: str, contrast: str, effect: float) -> str | None:
     """Of the two levels that a contrast compares, the one with the higher connectivity."""
     direction = direction_of(model.record, phenotype)
-    term = tested_terms(model.record).get(phenotype, {})
-    for level in term.get("levels", ()) if direction is None else ():
-        if contrast == f"{phenotype}: {level} vs {term['reference']}":
-            direction = Direction.of(term | {"compared": level})
+    if direction is None:  # the phenotype may have more levels, each compared with the reference
+        term = tested_terms(model.record).get(phenotype, {})
+        for level in term.get("levels", ()):
+            if contrast == f"{phenotype}: {level} vs {term['reference']}":
+                direction = Direction.of({**term, "compared": level})
     return direction.higher(effect) if direction else None
 
 
 def describe_drivers(result: xr.Dataset, scheduler: Any = None) -> xr.Dataset | None:
-    """For a computed result that has findings. It reads the cohort once, and then a few nodes again.
+    """Describe the leading findings of a computed result. It reads the cohort once, and then a few nodes again.
 
-    Along ``finding`` it is like a follow-up, with the ``partner`` nodes around the map's peak, and the subjects'
-    ``points`` there. The attribute ``findings`` is a JSON list of each one's names and sizes.
+    Along ``finding``, the Dataset is like a follow-up, with the ``partner`` nodes around the map's peak, and the
+    subjects' ``points`` there. The attribute ``findings`` is a JSON list of each one's names and sizes. There is no
+    Dataset if nothing is significant, or if the result's inputs are not at hand.
     """
-    inputs = result.encoding.get(_INPUTS)
-    if inputs is None or not (leading := _leading(result, inputs)):
+    inputs = _inputs_of(result)
+    if inputs is None:
         return None
-    scope, space, seeds = inputs.scope, inputs.scope.store.space, [finding.nodes for _, finding in leading]
-    model = replace(inputs.model, contrasts={name: inputs.model.contrasts[name] for name, _ in leading})
-    columns = [(name, label) for name, contrasts in model.contrasts.items() for label in contrasts]
+    leading = _leading(result, inputs)
+    if not leading:
+        return None
+    scope = inputs.scope
+    space = scope.store.space
+    nodes = np.arange(len(space))
+    seeds = [finding.nodes for _, finding in leading]
+    model = replace(inputs.model, contrasts={phenotype: inputs.model.contrasts[phenotype] for phenotype, _ in leading})
+    columns = [(phenotype, contrast) for phenotype, contrasts in model.contrasts.items() for contrast in contrasts]
     key = digest("drivers", scope.key, model.key, seeds)
     fits = seed_fits(scope, model, seeds, key).compute(scheduler=scheduler)
 
-    def everywhere(values: np.ndarray) -> np.ndarray:
-        whole = np.zeros((len(space), *values.shape[1:]), np.float32)
-        whole[scope.targets] = values
+    def at_every_node(at_targets: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(space), *at_targets.shape[1:]), np.float32)
+        whole[scope.targets] = at_targets
         return whole
 
-    maps: dict[str, list[np.ndarray]] = {name: [] for name in ("effect", "t", "seed", "partner")}
-    findings, connections = [], []
-    for at, (name, finding) in enumerate(leading):
-        t, effect, mean = (everywhere(fits[each][:, at]) for each in ("t", "effect", "mean"))
-        if len(finding.nodes) == 1:
-            t[finding.nodes] = effect[finding.nodes] = 0
-        heights = np.abs(t) * [each == name for each, _ in columns]
+    # Each finding's seed map, and the partner nodes where that map peaks.
+    maps: dict[str, list[np.ndarray]] = {"effect": [], "t": [], "seed": [], "partner": []}
+    findings = []
+    connections = []
+    for position, (phenotype, finding) in enumerate(leading):
+        t = at_every_node(fits["t"][:, position])  # (node, column)
+        effect = at_every_node(fits["effect"][:, position])
+        mean = at_every_node(fits["mean"][:, position])
+        if len(finding.nodes) == 1:  # its connection with itself says nothing
+            t[finding.nodes] = 0
+            effect[finding.nodes] = 0
+        of_this_phenotype = np.array([name == phenotype for name, _ in columns])
+        heights = np.abs(t) * of_this_phenotype
         peak, column = np.unravel_index(heights.argmax(), heights.shape)
         partner = _around_peak(t[:, column] * np.sign(t[peak, column]), space.neighbours)
         connections.append(Connection(finding.nodes, partner, mean[partner]))
-        masks = (np.isin(np.arange(len(space)), nodes) for nodes in (finding.nodes, partner))
-        for variable, values in zip(maps, (effect[:, column], t[:, column], *masks), strict=True):
-            maps[variable].append(values)
+        maps["effect"].append(effect[:, column])
+        maps["t"].append(t[:, column])
+        maps["seed"].append(np.isin(nodes, finding.nodes))
+        maps["partner"].append(np.isin(nodes, partner))
         findings.append(
             {
-                "phenotype": name,
+                "phenotype": phenotype,
                 "finding": str(finding),
                 "contrast": columns[column][1],
                 "partner_size": len(partner),
@@ -164,19 +236,25 @@ def describe_drivers(result: xr.Dataset, scheduler: Any = None) -> xr.Dataset | 
                 "peak_t": float(t[peak, column]),
             }
         )
-    points, by_row = [], strengths(scope, connections, key).compute(scheduler=scheduler)
-    for facts, values in zip(findings, by_row.T, strict=True):
-        own, more = _points(inputs, facts["phenotype"], facts["contrast"], values)
-        points.append(own)
-        facts |= more
+
+    # Each subject's connectivity between a finding and its partner.
+    connectivity = strengths(scope, connections, key).compute(scheduler=scheduler)  # (row, finding)
+    points = []
+    for facts, values in zip(findings, connectivity.T, strict=True):
+        finding_points, sizes = _points_and_sizes(inputs, facts["phenotype"], facts["contrast"], values)
+        points.append(finding_points)
+        facts |= sizes
         if level := _higher_in(inputs.model, facts["phenotype"], facts["contrast"], facts["effect"]):
             facts["higher_in"] = level
-    variables = {name: (("finding", "node"), np.array(each)) for name, each in maps.items()}
-    record = {"note": DESCRIPTIVE, "cohort": provenance_of(result)["cohort"]}
-    attrs = result_attributes("follow-up", space, key, record) | {"note": DESCRIPTIVE, "findings": json.dumps(findings)}
-    attrs |= {"of": result.attrs["key"], "measure": "Fisher z" if scope.fisher else "r", "within": int(model.within)}
-    return xr.Dataset(
-        {**variables, "points": (("finding", "axis", "point"), np.array(points, np.float32))},
-        node_coordinates(space, np.arange(len(space))),
-        attrs,
-    )
+
+    variables: dict[str, Any] = {name: (("finding", "node"), np.array(rows)) for name, rows in maps.items()}
+    variables["points"] = (("finding", "axis", "point"), np.array(points, np.float32))
+    record: Provenance = {"note": DESCRIPTIVE, "cohort": provenance_of(result)["cohort"]}
+    attrs = result_attributes("follow-up", space, key, record) | {
+        "note": DESCRIPTIVE,
+        "findings": json.dumps(findings),
+        "of": result.attrs["key"],
+        "measure": "Fisher z" if scope.fisher else "r",
+        "within": int(model.within),
+    }
+    return xr.Dataset(variables, node_coordinates(space, nodes), attrs)

@@ -20,7 +20,7 @@ from cwas_dask.methods.nodewise.skpcr import scores, unit_components
 from cwas_dask.node_analysis.refinement import Refinement
 from cwas_dask.numerics.compiled.jit import one_thread
 from cwas_dask.numerics.statistics.sequential import batches
-from cwas_dask.report.summary import methods_paragraph
+from cwas_dask.report.methods_paragraph import methods_paragraph
 from cwas_dask.space.space import region_space
 from tests import definitions, support, visits
 from tests.validation import small_p

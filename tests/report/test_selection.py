@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cwas_dask as cw
-from cwas_dask.report.summary import methods_paragraph
+from cwas_dask.report.methods_paragraph import methods_paragraph
 from cwas_dask.results.attributes import provenance_of
 from cwas_dask.results.result_view import result_html
 from cwas_dask.results.selected import as_selected

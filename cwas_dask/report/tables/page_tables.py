@@ -3,7 +3,7 @@
 import io
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -20,7 +20,7 @@ MOST_ROWS = 25
 _NOT_SHOWN = ("links", "edges", "tests", "communities", "clusters")  # the last has a table of its own
 _TITLES = {"fc_clusters": "FC clusters", "findings": "Findings by phenotype", "dice": "Overlap between sites"}
 _PLACES = {"Peak (mm)": "peak_{}", "End 1 (mm)": "{}1", "End 2 (mm)": "{}2"}
-_HEADINGS = {each.variable: f"p ({each.label})" for each in CORRECTIONS.values()} | {
+_HEADINGS = {correction.variable: f"p ({correction.label})" for correction in CORRECTIONS.values()} | {
     "p": "p (uncorrected)",
     "p_cluster": "p (size, uncorrected)",
     "p_network": "p (uncorrected)",
@@ -45,68 +45,93 @@ _HEADINGS = {each.variable: f"p ({each.label})" for each in CORRECTIONS.values()
 
 @dataclass(frozen=True)
 class PageTable:
+    """A table whose cells are text. One without a header lists facts, each after its name."""
+
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
-    marked: Sequence[int] = field(default=())  # the rows that are significant
+    marked: Sequence[int] = ()  # the rows that are significant
 
 
 def heading(column: str) -> str:
+    """A column's name for a reader. It gets a capital, unless it begins with a symbol such as r or z."""
+    if column in _HEADINGS:
+        return _HEADINGS[column]
     words = column.replace("_", " ")
-    return _HEADINGS.get(column, words if re.match(r"[a-z]\b", words) else words[:1].upper() + words[1:])
+    if re.match(r"[a-z]\b", words):
+        return words
+    return words[:1].upper() + words[1:]
 
 
 def number(value: Any, digits: int = 3) -> str:
+    """A number to so many significant digits, or whole if it has more than that before the point."""
     if pd.isna(value):
         return ""
-    return (f"{value:,.0f}" if abs(value) >= 10**digits else f"{value:#.{digits}g}".rstrip(".")).replace("-", "−")
+    text = f"{value:,.0f}" if abs(value) >= 10**digits else f"{value:#.{digits}g}".rstrip(".")
+    return text.replace("-", "−")
 
 
 def _cell(text: str) -> str:
-    return number(float(text)) if re.fullmatch(r"-?\d+(\.\d+(e[-+]\d+)?|e-\d+)", text) else text
+    """A saved cell, rounded if it is a number that is not whole."""
+    is_fraction = re.fullmatch(r"-?\d+(\.\d+(e[-+]\d+)?|e-\d+)", text)
+    return number(float(text)) if is_fraction else text
 
 
 def saved_table(folder: Location, name: str) -> pd.DataFrame | None:
-    """As text. The saved file has the atlas's labels, which the result lacks."""
+    """A table as text, from its file, since that has the atlas's labels and the result does not."""
     file = folder / f"{name}.tsv"
-    return pd.read_csv(io.BytesIO(file.read()), sep="\t", dtype=str, keep_default_na=False) if file.exists() else None
+    if not file.exists():
+        return None
+    return pd.read_csv(io.BytesIO(file.read()), sep="\t", dtype=str, keep_default_na=False)
 
 
 def _with_places(table: pd.DataFrame, result: xr.Dataset) -> tuple[pd.DataFrame, bool]:
-    """A node's coordinates and its label make one cell. Also returns whether the labels are AAL's."""
+    """Join each node's coordinates and its label into one cell. Also return whether the labels are AAL's."""
     by_aal = False
     for title, pattern in _PLACES.items():
-        if len(table) and pattern.format("x") in table:
-            places, label = Places(result), pattern.format("label")
-            columns = {axis: pattern.format(axis) for axis in places.space.coords}
+        if table.empty or pattern.format("x") not in table:
+            continue
+        places = Places(result)
+        columns = {axis: pattern.format(axis) for axis in places.space.coords}
+        label_column = pattern.format("label")
+        if label_column in table:
+            names = table[label_column].tolist()
+        else:
             coords = {axis: table[name].to_numpy(float if axis in "xyz" else object) for axis, name in columns.items()}
-            names = table[label] if label in table else places.names(coords)
-            by_aal |= places.by_aal and label not in table
-            cells = [
-                f"{name} ({in_mm(row, pattern)})".strip()
-                for name, row in zip(
-                    [""] * len(table) if names is None else names, table.to_dict("records"), strict=True
-                )
-            ]
-            table = table.drop(columns=[*columns.values(), label], errors="ignore").assign(**{title: cells})
+            found = places.names(coords)
+            names = [""] * len(table) if found is None else found.tolist()
+            by_aal |= places.by_aal
+        rows = table.to_dict("records")
+        cells = [f"{name} ({in_mm(row, pattern)})".strip() for name, row in zip(names, rows, strict=True)]
+        table = table.drop(columns=[*columns.values(), label_column], errors="ignore").assign(**{title: cells})
     return table, by_aal
 
 
+def _page_table(name: str, table: pd.DataFrame, result: xr.Dataset, p_column: str | None) -> PageTable:
+    """The first rows of a saved table. Those that are significant by `p_column` come first, and are marked."""
+    if len(table) > MOST_ROWS:
+        notes = [f"From {MOST_ROWS} of the {len(table):,} rows of {name}.tsv."]
+    else:
+        notes = [f"From {name}.tsv."]
+    marked = []
+    if p_column is not None and p_column in table:
+        significant = pd.to_numeric(table[p_column], errors="coerce") <= LEVEL
+        table = pd.concat([table[significant], table[~significant]])
+        marked = list(range(min(significant.sum(), MOST_ROWS)))
+        notes.append(f"A ★ marks {heading(p_column)} ≤ {LEVEL}." if marked else "None is significant.")
+    table, by_aal = _with_places(table[:MOST_ROWS], result)
+    if by_aal:
+        notes.append(AAL_NOTE)
+    header = [heading(column) for column in table]
+    rows = table.map(_cell).to_numpy().tolist()
+    return PageTable(_TITLES.get(name, name.capitalize()), header, rows, notes if rows else [], marked)
+
+
 def result_tables(folder: Location, result: xr.Dataset) -> Iterator[PageTable]:
-    marks = {"networks": "p_fwe_network"} | kind_of(result).marked_by(result)
+    """The saved tables that the page shows."""
+    p_columns = {"networks": "p_fwe_network"} | kind_of(result).marked_by(result)
     for name in tables_of(result):
-        if name in _NOT_SHOWN or (table := saved_table(folder, name)) is None:
-            continue
-        some = f"{MOST_ROWS} of the {len(table):,} rows of " * (len(table) > MOST_ROWS)
-        notes, marked = [f"From {some}{name}.tsv."], []
-        if (column := marks.get(name, "")) in table:
-            passes = pd.to_numeric(table[column], errors="coerce") <= LEVEL
-            table = pd.concat([table[passes], table[~passes]])
-            marked = list(range(min(passes.sum(), MOST_ROWS)))
-            notes.append(f"A ★ marks {heading(column)} ≤ {LEVEL}." if marked else "None is significant.")
-        table, by_aal = _with_places(table[:MOST_ROWS], result)
-        header, rows = [heading(column) for column in table], table.map(_cell).to_numpy().tolist()
-        yield PageTable(
-            _TITLES.get(name, name.capitalize()), header, rows, (notes + [AAL_NOTE] * by_aal) * bool(rows), marked
-        )
+        table = None if name in _NOT_SHOWN else saved_table(folder, name)
+        if table is not None:
+            yield _page_table(name, table, result, p_columns.get(name))

@@ -30,13 +30,15 @@ class Places:
     """Names for nodes, when no atlas was given: AAL's for a brain in the template, or else the nodes' own."""
 
     def __init__(self, result: xr.Dataset) -> None:
-        self.space, self.by_aal = space_of(result), False
+        self.space = space_of(result)
+        self.by_aal = False
         if self.space.kind == "volume":
             from cwas_dask.plot.anatomy import cohort_space, in_template  # slow to import
 
             self.by_aal = in_template(cohort_space(result))
 
     def names(self, coords: Mapping[str, np.ndarray]) -> np.ndarray | None:
+        """A name for each node with these coordinates, or None for voxels that are not in the template."""
         if self.by_aal:
             points = np.column_stack([coords[axis] for axis in "xyz"]).round().clip(*_AAL_BOX)
             return np.array([name.replace("Undefined", "") for name in _aal().find_regions(points)], object)
@@ -53,9 +55,12 @@ class Places:
         name = "" if names is None else str(names[0])
         if self.space.kind == "regions":
             return name
-        place = f"({in_mm(facts, 'partner_{}')}) mm"
-        return f"{name} {place}".strip() + ", in the cluster itself" * facts["partner_in_seed"]
+        place = f"{name} ({in_mm(facts, 'partner_{}')}) mm".strip()
+        if facts["partner_in_seed"]:
+            place += ", in the cluster itself"
+        return place
 
 
 def in_mm(row: Mapping[str, Any], pattern: str) -> str:
+    """The x, y and z of a row, in whole millimetres. `pattern` gives their columns' names, as in "peak_{}"."""
     return ", ".join(str(round(float(row[pattern.format(axis)]))) for axis in "xyz").replace("-", "−")

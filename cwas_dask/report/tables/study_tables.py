@@ -1,20 +1,21 @@
 """The report's account of the study: who was analysed, their scans' quality, the design and the inference rule."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import xarray as xr
 
 from cwas_dask.design.phenotypes.terms import INTERACTION, LEVELS, MEASURE, TESTED, TRANSFORMATION
 from cwas_dask.design.sample import FEWEST, RARE
 from cwas_dask.errors import listing
-from cwas_dask.report.summary import flips_signs
+from cwas_dask.provenance import InferenceRecord, Provenance, Sample, Term
+from cwas_dask.report.methods_paragraph import flips_signs
 from cwas_dask.report.tables.page_tables import PageTable
 from cwas_dask.results.primary import primary_of, was_chosen
 
 _MOST_LEVELS = 40
 _MOST_NAMED = 20
+_MOST_LEVELS_OF_A_TERM = 8
 _MEASURES = {"mean_fd": "Mean framewise displacement (mm)", "frames": "Frames", "coverage": "Share of nodes covered"}
 _ROLES = {"strata": "Exchanged within", "family": "Families", "zygosity": "Twins", "blocks": "Exchangeability blocks"}
 _JOINS = {"ids_joined_by": "Ids", "visits_joined_by": "Visits", "regions_joined_by": "Regions"}
@@ -26,73 +27,87 @@ _RULES = {
 _ASKED = {"auto": "auto: robust only where a check before the analysis calls for it"}
 
 
-def _mean(pair: Sequence[float] | None) -> str:
-    """To the second digit of its standard deviation."""
+def _mean_and_sd(pair: Sequence[float] | None) -> str:
+    """A mean and its standard deviation, both to the second digit of the latter."""
     if pair is None:
         return "withheld"
     mean, spread = pair
-    places = max(1 - math.floor(math.log10(spread)), 0) if spread > 1e-9 * abs(mean) else None
-    return (f"{mean:,g} (0)" if places is None else f"{mean:,.{places}f} ({spread:,.{places}f})").replace("-", "−")
+    if spread > 1e-9 * abs(mean):
+        decimals = max(1 - math.floor(math.log10(spread)), 0)
+        text = f"{mean:,.{decimals}f} ({spread:,.{decimals}f})"
+    else:
+        text = f"{mean:,g} (0)"
+    return text.replace("-", "−")
 
 
 def _count(subjects: int | None) -> str:
     return "withheld" if subjects is None else f"{subjects:,}"
 
 
-def _header(sample: Mapping[str, Any]) -> list[str]:
+def _header(sample: Sample) -> list[str]:
     return ["", *(f"{sample['by']}: {level}" for level in sample["groups"]), "All"]
 
 
-def sample_table(record: Mapping[str, Any]) -> PageTable | None:
-    if not (sample := record.get("sample")):
+def sample_table(record: Provenance) -> PageTable | None:
+    """The subjects' counts and means, in each tested group and in all."""
+    sample = record.get("sample")
+    if not sample:
         return None
-    rows = [["Subjects", *(f"{n:,}" for n in sample["subjects"])]]
-    rows += [["Scans", *(f"{n:,}" for n in sample["scans"])]] * ("visits" in record)
-    rows += [[f"{name}, mean (SD)", *map(_mean, pairs)] for name, pairs in sample["means"].items()]
-    pooled = any(RARE in levels for levels in (sample["groups"], *sample["counts"].values()))
-    notes = [
-        f"Levels with fewer than {FEWEST} subjects are pooled, and figures that would tell of so few are withheld."
-    ] * pooled
+    rows = [["Subjects", *map(_count, sample["subjects"])]]
+    if "visits" in record:
+        rows.append(["Scans", *map(_count, sample["scans"])])
+    for name, pairs in sample["means"].items():
+        rows.append([f"{name}, mean (SD)", *map(_mean_and_sd, pairs)])
+
+    notes = []
+    if RARE in sample["groups"] or any(RARE in levels for levels in sample["counts"].values()):
+        notes.append(
+            f"Levels with fewer than {FEWEST} subjects are pooled, and figures that would tell of so few are withheld."
+        )
     for name, levels in sample["counts"].items():
-        rows += [[f"{name}: {level}", *map(_count, own)] for level, own in list(levels.items())[:_MOST_LEVELS]]
-        notes += [f"provenance.json has the other levels of {name}."] * (len(levels) > _MOST_LEVELS)
-    notes += ["Counts are of subjects, who may be in several levels; means are of scans."] * ("visits" in record)
+        for level, counts in list(levels.items())[:_MOST_LEVELS]:
+            rows.append([f"{name}: {level}", *map(_count, counts)])
+        if len(levels) > _MOST_LEVELS:
+            notes.append(f"provenance.json has the other levels of {name}.")
+    if "visits" in record:
+        notes.append("Counts are of subjects, who may be in several levels; means are of scans.")
     return PageTable("Who was analysed", _header(sample), rows, notes)
 
 
-def quality_table(record: Mapping[str, Any]) -> PageTable | None:
-    if not (sample := record.get("sample")) or not sample["quality"]:
+def quality_table(record: Provenance) -> PageTable | None:
+    """The scans' motion, length and coverage, in each tested group and in all."""
+    sample = record.get("sample")
+    if not sample or not sample["quality"]:
         return None
-    rows = [[_MEASURES.get(name, name), *map(_mean, pairs)] for name, pairs in sample["quality"].items()]
+    quality = sample["quality"]
+    rows = [[_MEASURES.get(name, name), *map(_mean_and_sd, pairs)] for name, pairs in quality.items()]
     notes = ["Mean (SD). A measure that goes with a phenotype gives a warning below; the cwas qc command shows more."]
-    notes += ["Motion is the change from the baseline run."] * ("baseline" in record and "mean_fd" in sample["quality"])
-    notes += ["Motion was not recorded."] * (not sample["quality"].keys() - {"frames", "coverage"})
+    if "baseline" in record and "mean_fd" in quality:
+        notes.append("Motion is the change from the baseline run.")
+    if quality.keys() <= {"frames", "coverage"}:
+        notes.append("Motion was not recorded.")
     return PageTable("Quality of the scans", _header(sample), rows, notes)
 
 
-def _facts(title: str, rows: Iterator[tuple[str, str]]) -> PageTable | None:
-    listed = list(rows)
-    return PageTable(title, (), listed) if listed else None
+def design_table(record: Provenance) -> PageTable | None:
+    """What was tested, in whom, and with what held constant."""
+    if "test" not in record:
+        return None
+    tested = record["test"]
+    rows = [("Tested", tested if isinstance(tested, str) else listing(tested, _MOST_NAMED))]
+    if analysed := record.get("selection", {}).get("phenotypes_analysed"):
+        rows.append(("Selected from", f"{len(analysed):,} phenotypes"))
+    rows.append(("Covariates", "none" if record["covariates"] in ("", "1") else record["covariates"]))
+    if "where" in record:
+        rows.append(("Subset", record["where"]))
+    if "visits" in record:
+        rows.append(("Visits", "{scans:,} scans, compared {kind}".format(**record["visits"])))
+    for role, name in record["exchangeability"].items():
+        rows.append((_ROLES.get(role, role), name))
+    return PageTable("Design", (), rows)
 
 
-def design_table(record: Mapping[str, Any]) -> PageTable | None:
-    def rows() -> Iterator[tuple[str, str]]:
-        tested = record["test"]
-        yield "Tested", tested if isinstance(tested, str) else listing(tested, _MOST_NAMED)
-        if analysed := record.get("selection", {}).get("phenotypes_analysed"):
-            yield "Selected from", f"{len(analysed):,} phenotypes"
-        yield "Covariates", record["covariates"] if record["covariates"] not in ("", "1") else "none"
-        if "where" in record:
-            yield "Subset", record["where"]
-        if "visits" in record:
-            yield "Visits", "{scans:,} scans, compared {kind}".format(**record["visits"])
-        for role, name in record["exchangeability"].items():
-            yield _ROLES.get(role, role), name
-
-    return _facts("Design", rows()) if "test" in record else None
-
-
-def _how_read(term: Mapping[str, Any]) -> str:
+def _how_read(term: Term) -> str:
     """An entry of the provenance's `terms`, in words."""
     if term["type"] == INTERACTION:
         return "an interaction of " + " and ".join(f"{part['name']} ({_how_read(part)})" for part in term["parts"])
@@ -102,23 +117,23 @@ def _how_read(term: Mapping[str, Any]) -> str:
     if "levels" not in term:
         return f"{kind}, with a slope"
     text = f"{term['level_count']:,} levels" if term["type"] == LEVELS else f"{kind} with two values"
-    compared, reference = term.get("compared"), term["reference"]
+    compared = term.get("compared")
+    reference = term["reference"]
     if term["level_count"] == 2:
         return f"{text}: {compared} against the reference, {reference}"
-    shown = term["levels"][:8]
-    if shown:
-        others = term["level_count"] - len(shown)
-        text += f": {', '.join(shown)}" + (f" and {others:,} more" if others else "")
-    return (
-        f"{text}; {compared} against the reference, {reference}"
-        if compared
-        else f"{text}; the reference is {reference}"
-    )
+    if shown := term["levels"][:_MOST_LEVELS_OF_A_TERM]:
+        text += f": {', '.join(shown)}"
+        if term["level_count"] > len(shown):
+            text += f" and {term['level_count'] - len(shown):,} more"
+    if compared:
+        return f"{text}; {compared} against the reference, {reference}"
+    return f"{text}; the reference is {reference}"
 
 
-def reading_table(record: Mapping[str, Any]) -> PageTable | None:
+def reading_table(record: Provenance) -> PageTable | None:
     """Each term's type and levels, and the rules that joined the inputs. Results of earlier releases have none."""
-    rows, notes = [], []
+    rows = []
+    notes = []
     for role in (TESTED, "covariate"):
         terms = [term for term in record.get("terms", ()) if term["role"] == role]
         for term in terms[:_MOST_TERMS]:
@@ -126,29 +141,42 @@ def reading_table(record: Mapping[str, Any]) -> PageTable | None:
             rows.append((f"{term['name']} ({role})", f"{text[0].upper()}{text[1:]}."))
         if len(terms) > _MOST_TERMS:
             notes.append(f"provenance.json has the other {len(terms) - _MOST_TERMS:,} {role} terms.")
-    rows += [(title, record[key]) for key, title in _JOINS.items() if record.get(key)]
+    for key, title in _JOINS.items():
+        if sentence := record.get(key):
+            rows.append((title, str(sentence)))
     return PageTable("How the inputs were read", (), rows, notes) if rows else None
 
 
-def inference_table(result: xr.Dataset, record: Mapping[str, Any]) -> PageTable | None:
+def _rule_rows(record: Provenance, rule: InferenceRecord) -> list[tuple[str, str]]:
     options = record.get("options", {})
+    has_draws = options.get("permutations") or "max_permutations" in options
+    drawn = "flipped in sign" if flips_signs(record) else "exchanged"
+    rows = [("Rule asked for", _ASKED.get(rule["asked"], rule["asked"]))]
+    for name, meaning in _RULES.items():
+        phenotypes = [phenotype for phenotype, used in rule["used"].items() if used == name]
+        if not phenotypes:
+            continue
+        scope = f", for {listing(phenotypes, _MOST_NAMED)}" if len(phenotypes) < len(rule["used"]) else ""
+        if name == "robust" or has_draws:
+            rows.append(("Rule used", f"{name}{scope}. {meaning.format(drawn=drawn)}"))
+        else:
+            rows.append(("Rule used", f"equal noise is assumed{scope}"))
+    if linked := [f"{phenotype} (p = {p:.2g})" for phenotype, p in rule["noise_p"].items()]:
+        rows.append(("Noise goes with", listing(linked, _MOST_NAMED)))
+    return rows
 
-    def rows() -> Iterator[tuple[str, str]]:
-        if rule := record.get("inference_rule"):
-            yield "Rule asked for", _ASKED.get(rule["asked"], rule["asked"])
-            for used, meaning in _RULES.items():
-                if names := [name for name, own in rule["used"].items() if own == used]:
-                    some = f", for {listing(names, _MOST_NAMED)}" * (len(names) < len(rule["used"]))
-                    drawn = used == "robust" or options.get("permutations") or "max_permutations" in options
-                    meaning = meaning.format(drawn="flipped in sign" if flips_signs(record) else "exchanged")
-                    yield "Rule used", f"{used}{some}. {meaning}" if drawn else f"equal noise is assumed{some}"
-            if linked := [f"{name} (p = {p:.2g})" for name, p in rule["noise_p"].items()]:
-                yield "Noise goes with", listing(linked, _MOST_NAMED)
-        if draws := options.get("permutations"):
-            yield "Draws", f"{draws:,}, from random state {record.get('random_state', 0)}"
-        if was_chosen(result) and (primary := primary_of(result)):
-            yield "Primary correction", primary.phrase
-        if (level := record.get("correction", {}).get("cluster_p")) and "region" not in result.coords:
-            yield "Clusters formed at", f"p ≤ {level:.3g}"
 
-    return _facts("Inference", rows())
+def inference_table(result: xr.Dataset, record: Provenance) -> PageTable | None:
+    """The inference rule, the draws and the primary correction."""
+    rows = []
+    if "inference_rule" in record:
+        rows += _rule_rows(record, record["inference_rule"])
+    if draws := record.get("options", {}).get("permutations"):
+        rows.append(("Draws", f"{draws:,}, from random state {record.get('random_state', 0)}"))
+    primary = primary_of(result)
+    if primary and was_chosen(result):
+        rows.append(("Primary correction", primary.phrase))
+    cluster_p = record.get("correction", {}).get("cluster_p")
+    if cluster_p and "region" not in result.coords:
+        rows.append(("Clusters formed at", f"p ≤ {cluster_p:.3g}"))
+    return PageTable("Inference", (), rows) if rows else None

@@ -9,9 +9,10 @@ import xarray as xr
 
 from cwas_dask.errors import counted, listing
 from cwas_dask.methods.linkwise.bwas.link_tables import RULES, end_maps, link_table, p_column, rule_of
-from cwas_dask.methods.linkwise.bwas.link_verdict import verdicts
+from cwas_dask.methods.linkwise.bwas.link_verdict import link_verdict
 from cwas_dask.results.attributes import provenance_of
 from cwas_dask.results.result_kind import BrainMap, Chart, Pictures, ResultKind, Tables
+from cwas_dask.results.schema.findings import Findings, Sentence
 from cwas_dask.study.site_effects import site_tables
 
 
@@ -33,32 +34,40 @@ class BwasReport(ResultKind):
     @classmethod
     def facts(cls, result: xr.Dataset) -> dict[str, Any]:
         facts = super().facts(result)
-        fwhm = listing(f"{each['fwhm_mm']:.1f}" for each in provenance_of(result)["inference"].values())
-        parametric = (
-            f"random-field theory on the {facts['search_region']}, at a smoothness of {fwhm} mm FWHM; for peaks, from "
-            "Bonferroni's bound where that was smaller"
-        )
-        drawn = "each permutation's highest link and largest cluster"
-        return facts | {
-            "inference": drawn if facts["permutations"] else parametric,
-            "judged_by": RULES[rule_of(result)],
-        }
+        if facts["permutations"]:
+            inference = "each permutation's highest link and largest cluster"
+        else:
+            fwhm = listing(f"{field['fwhm_mm']:.1f}" for field in provenance_of(result)["inference"].values())
+            inference = (
+                f"random-field theory on the {facts['search_region']}, at a smoothness of {fwhm} mm FWHM; for peaks, "
+                "from Bonferroni's bound where that was smaller"
+            )
+        return facts | {"inference": inference, "judged_by": RULES[rule_of(result)]}
 
     @classmethod
-    def findings(cls, result: xr.Dataset) -> list[str]:
-        record, lines = provenance_of(result), list(verdicts(result))
-        links, clusters = (len(link_table(result, dim)) for dim in ("link", "fc_cluster"))
-        kept = f"{counted(links, 'link')} with |z| >= {record['options']['cdt']:g}"
-        lines.append(f"{kept}, in {counted(clusters, 'FC cluster')}.")
-        for contrast, facts in record["inference"].items():
-            peak = f"{min(facts['peak_thresholds'].values()):.2f} ({facts['peak_method']})"
-            lines.append(f"{contrast}; FWHM {facts['fwhm_mm']:.1f} mm; peak threshold {peak}.")
-        return lines
+    def findings(cls, result: xr.Dataset) -> Findings:
+        record = provenance_of(result)
+        tables = {dim: link_table(result, dim) for dim in ("link", "fc_cluster")}
+        phenotypes = result.phenotype.values.tolist() if "phenotype" in result.dims else [None]
+        verdicts = tuple(link_verdict(result, tables, phenotype) for phenotype in phenotypes)
+
+        remarks = []
+        if "primary" not in record["options"]:
+            remarks.append(Sentence("No correction was chosen for this result, so the verdict is the default's."))
+        kept = f"{counted(len(tables['link']), 'link')} with |z| >= {record['options']['cdt']:g}"
+        remarks.append(Sentence(f"{kept}, in {counted(len(tables['fc_cluster']), 'FC cluster')}."))
+        for contrast, field in record["inference"].items():
+            peak = f"{min(field['peak_thresholds'].values()):.2f} ({field['peak_method']})"
+            remarks.append(Sentence(f"{contrast}; FWHM {field['fwhm_mm']:.1f} mm; peak threshold {peak}."))
+        return Findings(verdicts, tuple(remarks))
 
     @classmethod
     def tables(cls, result: xr.Dataset, labels: np.ndarray | None = None) -> Tables:
-        own: Tables = {f"{dim}s": partial(link_table, dim=dim, labels=labels) for dim in ("fc_cluster", "link")}
-        return own | site_tables(result)
+        tables: Tables = {
+            "fc_clusters": partial(link_table, dim="fc_cluster", labels=labels),
+            "links": partial(link_table, dim="link", labels=labels),
+        }
+        return tables | site_tables(result)
 
     @classmethod
     def marked_by(cls, result: xr.Dataset) -> dict[str, str]:
@@ -72,6 +81,5 @@ class BwasReport(ResultKind):
     def pictures(cls, one: xr.Dataset) -> Pictures:
         yield Chart("manhattan", one, "Each kept link, at both its ends.")
         yield Chart("fc_clusters", one, "A line for each significant FC cluster.")
-        yield BrainMap(
-            "ma" if one.ma.any() else "gtfce", one, "Each node's links, summarised. This map is descriptive."
-        )
+        variable = "ma" if one.ma.any() else "gtfce"
+        yield BrainMap(variable, one, "Each node's links, summarised. This map is descriptive.")

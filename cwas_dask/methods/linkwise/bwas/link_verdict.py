@@ -1,45 +1,56 @@
 """BWAS's verdict on each phenotype, from its primary rule, with the other rule below it."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 
 import pandas as pd
 import xarray as xr
 
 from cwas_dask.design.phenotypes.terms import direction_of
 from cwas_dask.errors import counted
-from cwas_dask.methods.linkwise.bwas.link_tables import RULES, link_table, p_column, rule_of
+from cwas_dask.methods.linkwise.bwas.link_tables import RULES, p_column, rule_of
 from cwas_dask.results.attributes import provenance_of
-from cwas_dask.results.result_kind import LEVEL, NOTHING, Verdict
+from cwas_dask.results.result_kind import LEVEL, NOTHING
+from cwas_dask.results.schema.findings import Sentence, Verdict
 
+# What each rule tests: the dimension of its table, and the noun for a row.
 _TESTED = {"cluster": ("fc_cluster", "FC cluster"), "peak": ("link", "link")}
 
 
-def verdicts(result: xr.Dataset) -> Iterator[str]:
-    options, primary = provenance_of(result)["options"], rule_of(result)
+def link_verdict(result: xr.Dataset, tables: Mapping[str, pd.DataFrame], phenotype: str | None) -> Verdict:
+    """The verdict on one of several phenotypes, or with None, on the only one.
+
+    `tables` has the result's table along ``link`` and its table along ``fc_cluster``.
+    """
+    record = provenance_of(result)
+    primary = rule_of(result)
     (secondary,) = RULES.keys() - {primary}
-    tables = {rule: link_table(result, dim) for rule, (dim, _) in _TESTED.items()}
-    how = f"at FWE {LEVEL} ({'permutation' if options['permutations'] else 'parametric'})"
 
-    selected = result.phenotype.item() if "phenotype" in result.coords and not result.phenotype.ndim else None
+    def rows_tested_by(rule: str) -> pd.DataFrame:
+        table = tables[_TESTED[rule][0]]
+        return table if phenotype is None else table[table.phenotype == phenotype]
 
-    def p_values(rule: str, phenotype: str | None) -> "pd.Series[float]":
-        table = tables[rule]
-        return (table if phenotype is None else table[table.phenotype == phenotype])[p_column(result, rule)]
+    rows = rows_tested_by(primary)
+    found = rows[rows[p_column(result, primary)] <= LEVEL]
+    source = "permutation" if record["options"]["permutations"] else "parametric"
+    by = f"by {RULES[primary]} at FWE {LEVEL} ({source})"
+    text = f"Significant {by}: {counted(len(found), _TESTED[primary][1])}." if len(found) else f"{NOTHING} {by}."
 
-    def found(rule: str, p: "pd.Series[float]") -> str:
-        return counted(int((p <= LEVEL).sum()), _TESTED[rule][1])
+    details = []
+    direction = direction_of(record, phenotype or _selected_phenotype(result))
+    if direction and len(found):
+        z = found["z" if "z" in found else "peak_z"]
+        tally = direction.tally(int((z > 0).sum()), int((z < 0).sum()))
+        details.append(Sentence(f"Connectivity in {'it' if len(z) == 1 else 'them'}: {tally}."))
 
-    for phenotype in result.phenotype.values.tolist() if "phenotype" in result.dims else [None]:
-        p, other = p_values(primary, phenotype), p_values(secondary, phenotype)
-        by = f"by {RULES[primary]} {how}"
-        line = f"Significant {by}: {found(primary, p)}." if (p <= LEVEL).any() else f"{NOTHING} {by}."
-        yield Verdict(line if phenotype is None else f"{phenotype}: {line}")
-        if (direction := direction_of(provenance_of(result), phenotype or selected)) and (p <= LEVEL).any():
-            table = tables[primary].loc[p.index[p <= LEVEL]]
-            z = table["z" if "z" in table else "peak_z"]
-            tally = direction.tally(int((z > 0).sum()), int((z < 0).sum()))
-            yield f"Connectivity in {'it' if len(z) == 1 else 'them'}: {tally}."
-        if other.empty or other.notna().any():
-            yield f"Secondary, by {RULES[secondary]}: {found(secondary, other)}."
-    if "primary" not in options:
-        yield "No correction was chosen for this result, so the verdict is the default's."
+    secondary_p = rows_tested_by(secondary)[p_column(result, secondary)]
+    if secondary_p.empty or secondary_p.notna().any():  # paired clusters have no parametric p-values
+        count = counted(int((secondary_p <= LEVEL).sum()), _TESTED[secondary][1])
+        details.append(Sentence(f"Secondary, by {RULES[secondary]}: {count}.", "secondary"))
+    return Verdict(text, len(found) > 0, tuple(details), phenotype)
+
+
+def _selected_phenotype(result: xr.Dataset) -> str | None:
+    """The phenotype's name, if the result is a selection of one from several."""
+    if "phenotype" in result.coords and not result.phenotype.ndim:
+        return str(result.phenotype.item())
+    return None

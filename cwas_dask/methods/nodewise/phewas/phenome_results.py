@@ -1,8 +1,8 @@
 """How a result of many phenotypes is reported."""
 
+import re
 from collections import Counter
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,90 +12,123 @@ from cwas_dask.errors import counted
 from cwas_dask.numerics.networks.node_clusters import label_clusters
 from cwas_dask.results.attributes import provenance_of, space_of
 from cwas_dask.results.result_kind import LEVEL, NOTHING, BrainMap, Chart, Pictures, ResultKind, Tables
+from cwas_dask.results.schema.findings import Detail, Findings, Row, Sentence, Verdict
 
-_LEADING = 10
+_LEADING = 10  # the phenotypes that get maps
+_MOST_ROWS = 5  # of phenotypes, in the summary
 _FDR = ("p_fdr", "p_fdr_within")
 
 
-def _whole(result: xr.Dataset) -> xr.Dataset:
-    """With the dimension `phenotype`, even if one was selected."""
+def _with_phenotype_dimension(result: xr.Dataset) -> xr.Dataset:
+    """The result with maps of (phenotype, node), even if one phenotype was selected."""
     if "phenotype" in result.dims:
         return result
-    maps = {name: each.expand_dims("phenotype") for name, each in result.items() if each.dims == ("node",)}
+    maps = {name: array.expand_dims("phenotype") for name, array in result.items() if array.dims == ("node",)}
     return result.drop_vars([*maps, "phenotype"]).assign(maps)
 
 
 def _ranked(result: xr.Dataset) -> pd.DataFrame:
-    """A row for each tested phenotype, from the strongest down."""
-    whole = _whole(result)
-    columns = {
-        name: np.atleast_1d(result[name].values) for name in ("phenotype", "kind", "n", "components", "inference")
-    }
-    columns |= {f"least_{name}": np.fmin.reduce(whole[name].values, axis=1) for name in ("p", *_FDR)}
-    columns |= {name.replace("p_", "nodes_"): (whole[name].values <= LEVEL).sum(axis=1) for name in _FDR}
-    table = pd.DataFrame(columns | {"peak_statistic": np.fmax.reduce(whole.statistic.values, axis=1)})
+    """A row for each tested phenotype, from the strongest down. The index is its position in the result."""
+    maps = _with_phenotype_dimension(result)
+    columns = {}
+    for name in ("phenotype", "kind", "n", "components", "inference"):
+        columns[name] = np.atleast_1d(result[name].values)
+    for name in ("p", *_FDR):
+        columns[f"least_{name}"] = np.fmin.reduce(maps[name].values, axis=1)
+    columns["nodes_fdr"] = (maps.p_fdr.values <= LEVEL).sum(axis=1)
+    columns["nodes_fdr_within"] = (maps.p_fdr_within.values <= LEVEL).sum(axis=1)
+    columns["peak_statistic"] = np.fmax.reduce(maps.statistic.values, axis=1)
+    table = pd.DataFrame(columns)
     order = np.lexsort((-table.peak_statistic, table.least_p, table.least_p_fdr_within, -table.nodes_fdr))
     return table.iloc[order]
 
 
-def _skipped(result: xr.Dataset) -> dict[str, str]:
-    return dict(provenance_of(result)["skipped"])
-
-
 def skipped_table(result: xr.Dataset) -> pd.DataFrame:
-    return pd.DataFrame(list(_skipped(result).items()), columns=["column", "reason"])
+    """A row for each column that was not tested, with the reason."""
+    return pd.DataFrame(list(provenance_of(result)["skipped"].items()), columns=["column", "reason"])
 
 
 def findings_table(result: xr.Dataset, labels: np.ndarray | None) -> pd.DataFrame:
     """A row for each connected set of a phenotype's nodes that pass either FDR, with the values at its peak."""
-    space, whole, rows = space_of(result), _whole(result), []
-    values = {name: whole[name].values for name in ("statistic", "p", *_FDR, "draws")}
-    columns = ["phenotype", "n", "size", "peak_node", *(f"peak_{name}" for name in space.coords), *values]
-    for at, each in _ranked(result).query("nodes_fdr > 0 or nodes_fdr_within > 0").iterrows():
-        own: dict[str, Any] = {name: array[at] for name, array in values.items()}
-        clusters = label_clusters((own["p_fdr"] <= LEVEL) | (own["p_fdr_within"] <= LEVEL), space.neighbours)
-        inside = np.flatnonzero(clusters)
-        inside = inside[np.lexsort((-own["statistic"][inside], own["p"][inside]))]
-        _, first, sizes = np.unique(clusters[inside], return_index=True, return_counts=True)
-        for peak, size in zip(inside[first], sizes, strict=True):
-            place = [whole.node.values[peak], *(axis[peak] for axis in space.coords.values())]
-            label = [] if labels is None else [labels[peak] or "unlabelled"]
-            rows.append([each.phenotype, each.n, size, *place, *(array[peak] for array in own.values()), *label])
-    table = pd.DataFrame(rows, columns=columns + ["peak_label"] * (labels is not None))
+    space = space_of(result)
+    maps = _with_phenotype_dimension(result)
+    arrays = {name: maps[name].values for name in ("statistic", "p", *_FDR, "draws")}  # (phenotype, node)
+    columns = ["phenotype", "n", "size", "peak_node", *(f"peak_{axis}" for axis in space.coords), *arrays]
+    if labels is not None:
+        columns.append("peak_label")
+
+    rows = []
+    for position, phenotype in _ranked(result).query("nodes_fdr > 0 or nodes_fdr_within > 0").iterrows():
+        values = {name: array[position] for name, array in arrays.items()}
+        passing = (values["p_fdr"] <= LEVEL) | (values["p_fdr_within"] <= LEVEL)
+        clusters = label_clusters(passing, space.neighbours)
+        # With the nodes in order of significance, the first of each cluster is its peak.
+        nodes = np.flatnonzero(clusters)
+        nodes = nodes[np.lexsort((-values["statistic"][nodes], values["p"][nodes]))]
+        _, firsts, sizes = np.unique(clusters[nodes], return_index=True, return_counts=True)
+        for peak, size in zip(nodes[firsts], sizes, strict=True):
+            row = [phenotype.phenotype, phenotype.n, size, maps.node.values[peak]]
+            row += [coordinate[peak] for coordinate in space.coords.values()]
+            row += [array[peak] for array in values.values()]
+            if labels is not None:
+                row.append(labels[peak] or "unlabelled")
+            rows.append(row)
+    table = pd.DataFrame(rows, columns=columns)
     return table.sort_values(["p", "size", "statistic"], ascending=[True, False, False], kind="stable")
 
 
+def _leading_rows(ranked: pd.DataFrame) -> list[Detail]:
+    rows: list[Detail] = [Row(f"{'':30}{'n':>7}{'least p':>10}{'nodes, FDR across':>19}{'within':>8}")]
+    for row in ranked[:_MOST_ROWS].itertuples():
+        counts = f"{row.nodes_fdr:19,}{row.nodes_fdr_within:8,}"
+        rows.append(Row(f"{row.phenotype[:29]:30}{row.n:7,}{row.least_p:10.2g}{counts}"))
+    return rows
+
+
+def _limit_of_draws(result: xr.Dataset, most_draws: int) -> list[Detail]:
+    """A hint, if clearly more p-values are as small as the draws allow than chance would give."""
+    at_limit = int((result.p.values < 1.5 / (most_draws + 1)).sum())
+    if at_limit <= 3 + 2 * result.draws.size / most_draws:
+        return []
+    hint = "A larger --max-permutations may find more."
+    return [Sentence(f"{at_limit:,} are at the limit of {most_draws:,} draws. {hint}")]
+
+
+def _skipped_by_cause(result: xr.Dataset) -> list[Detail]:
+    skipped = provenance_of(result)["skipped"]
+    if not skipped:
+        return []
+    # A stored reason gives its cause first, and any particulars of the column after a bracket, semicolon or colon.
+    causes = Counter(re.split(r" \(|;|:", reason)[0] for reason in skipped.values())
+    rows = [Row(f"{count:6,}  {cause}") for cause, count in causes.most_common()]
+    return [Sentence(f"Not tested, as skipped.tsv lists: {counted(len(skipped), 'column')}."), *rows]
+
+
 class PhenomeResults(ResultKind):
-    corrected = many_phenotypes = True
+    """There is one verdict for all the phenotypes, and only the leading ones get maps."""
+
+    corrected = True
+    many_phenotypes = True
 
     @classmethod
     def leading(cls, result: xr.Dataset) -> list[str]:
         return list(_ranked(result).phenotype[:_LEADING])
 
     @classmethod
-    def findings(cls, result: xr.Dataset) -> list[str]:
-        table, skipped, draws = _ranked(result), _skipped(result), result.draws.values
-        found, tested = int((table.nodes_fdr > 0).sum()), counted(len(table), "phenotype")
-        lines = [
-            f"{f'Some nodes are significant in {found:,} of' if found else f'{NOTHING} in'} {tested}, at FDR {LEVEL} "
-            "across phenotypes and nodes.",
-            f"  {'':30}{'n':>7}{'least p':>10}{'nodes, FDR across':>19}{'within':>8}",
-        ]
-        lines += [
-            f"  {each.phenotype[:29]:30}{each.n:7,}{each.least_p:10.2g}{each.nodes_fdr:19,}{each.nodes_fdr_within:8,}"
-            for each in table[:5].itertuples()
-        ]
-        lines.append(
-            f"Of {draws.size:,} p-values, {np.count_nonzero(draws):,} come from draws and the rest from the screen."
-        )
-        most = cls.facts(result)["max_permutations"]
-        if not found and (floored := int((result.p.values < 1.5 / (most + 1)).sum())) > 3 + 2 * draws.size / most:
-            lines.append(f"{floored:,} are at the limit of {most:,} draws. A larger --max-permutations may find more.")
-        if skipped:
-            causes = Counter(reason.split(" (")[0].split(";")[0].split(":")[0] for reason in skipped.values())
-            lines.append(f"Not tested, as skipped.tsv lists: {counted(len(skipped), 'column')}.")
-            lines += [f"  {count:6,}  {cause}" for cause, count in causes.most_common()]
-        return lines
+    def findings(cls, result: xr.Dataset) -> Findings:
+        ranked = _ranked(result)
+        found = int((ranked.nodes_fdr > 0).sum())
+        outcome = f"Some nodes are significant in {found:,} of" if found else f"{NOTHING} in"
+        text = f"{outcome} {counted(len(ranked), 'phenotype')}, at FDR {LEVEL} across phenotypes and nodes."
+
+        details = _leading_rows(ranked)
+        draws = result.draws.values
+        sources = f"{np.count_nonzero(draws):,} come from draws and the rest from the screen"
+        details.append(Sentence(f"Of {draws.size:,} p-values, {sources}."))
+        if not found:
+            details += _limit_of_draws(result, cls.facts(result)["max_permutations"])
+        details += _skipped_by_cause(result)
+        return Findings((Verdict(text, found > 0, tuple(details)),))
 
     @classmethod
     def tables(cls, result: xr.Dataset, labels: np.ndarray | None = None) -> Tables:
@@ -108,9 +141,8 @@ class PhenomeResults(ResultKind):
     @classmethod
     def overview(cls, result: xr.Dataset) -> Pictures:
         yield Chart("phenome", result, "Each phenotype's nodes, in the order of the table's columns.")
-        yield Chart(
-            "phenome_qq", result, "Every phenotype and node. Points above the line are smaller than chance would give."
-        )
+        caption = "Every phenotype and node. Points above the line are smaller than chance would give."
+        yield Chart("phenome_qq", result, caption, is_qq=True)
 
     @classmethod
     def pictures(cls, one: xr.Dataset) -> Pictures:

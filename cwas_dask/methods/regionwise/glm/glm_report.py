@@ -7,7 +7,12 @@ from cwas_dask.edge_analysis.edge_reports import LinearReport
 from cwas_dask.edge_analysis.region_tables import direction_in, edge_table, resolution_table
 from cwas_dask.results.attributes import provenance_of, slices_of
 from cwas_dask.results.result_kind import LEVEL, NOTHING, BrainMap, Chart, Pictures, Tables
+from cwas_dask.results.schema.findings import Detail, Row, Sentence, Verdict
 from cwas_dask.study.site_effects import site_tables
+
+
+def _percentage(share: float) -> str:
+    return "n/a" if np.isnan(share) else f"{share:.1%}"
 
 
 class GlmReport(LinearReport):
@@ -25,25 +30,29 @@ class GlmReport(LinearReport):
     }
 
     @classmethod
-    def verdict(cls, one: xr.Dataset) -> list[str]:
-        table, p, level = resolution_table(one), one.p_omnibus.item(), provenance_of(one)["options"]["fdr"]
-        verdict = "Connectivity relates to the phenotype" if p <= LEVEL else NOTHING
-        lines = [f"{verdict}: omnibus p = {p:.3g}."]
+    def verdict(cls, one: xr.Dataset) -> Verdict:
+        table = resolution_table(one)
+        p = one.p_omnibus.item()
+        fdr = provenance_of(one)["options"]["fdr"]
+        details: list[Detail] = []
         if p > LEVEL and table.discoveries.any():
-            lines.append("Without a significant omnibus test, the discoveries below do not count.")
-        lines.append(f"Connections at FDR {level:g}:")
+            details.append(Sentence("Without a significant omnibus test, the discoveries below do not count."))
+
+        details.append(Sentence(f"Connections at FDR {fdr:g}:"))
         direction = direction_in(one) if "t" in one else None
-        for row, (_, part) in zip(table.itertuples(), slices_of(one, ["resolution"]), strict=True):
-            line = f"  {row.resolution:4} parcels {row.discoveries:8,} of {row.connections:,}"
+        for row, (_, edges) in zip(table.itertuples(), slices_of(one, ["resolution"]), strict=True):
+            text = f"{row.resolution:4} parcels {row.discoveries:8,} of {row.connections:,}"
             if direction and row.discoveries:
-                positive = int(np.triu((part.p_fdr.values <= level) & (part.t.values > 0)).sum())
-                line += f"; {direction.tally(positive, row.discoveries - positive)}"
-            lines.append(line)
-        checks = table[["not_normal", "unequal_variance"]].max().map(lambda x: "n/a" if np.isnan(x) else f"{x:.1%}")
-        return [
-            *lines,
-            f"Residuals fail at {LEVEL}: normality in {checks.iloc[0]}, equal variance in {checks.iloc[1]}.",
-        ]
+                positive = int(np.triu((edges.p_fdr.values <= fdr) & (edges.t.values > 0)).sum())
+                text += f"; {direction.tally(positive, row.discoveries - positive)}"
+            details.append(Row(text))
+
+        not_normal = _percentage(table.not_normal.max())
+        unequal = _percentage(table.unequal_variance.max())
+        details.append(Sentence(f"Residuals fail at {LEVEL}: normality in {not_normal}, equal variance in {unequal}."))
+
+        outcome = "Connectivity relates to the phenotype" if p <= LEVEL else NOTHING
+        return Verdict(f"{outcome}: omnibus p = {p:.3g}.", p <= LEVEL, tuple(details))
 
     @classmethod
     def tables(cls, result: xr.Dataset, labels: np.ndarray | None = None) -> Tables:

@@ -7,6 +7,7 @@ from cwas_dask.edge_analysis.edge_reports import RegionReport
 from cwas_dask.edge_analysis.region_tables import community_table, edge_table, model_table
 from cwas_dask.errors import counted
 from cwas_dask.results.result_kind import LEVEL, NOTHING, Chart, Pictures, Tables
+from cwas_dask.results.schema.findings import Detail, Row, Sentence, Verdict
 
 
 class MsnrReport(RegionReport):
@@ -23,15 +24,17 @@ class MsnrReport(RegionReport):
     }
 
     @classmethod
-    def findings(cls, result: xr.Dataset) -> list[str]:
-        p = result.p.item()
-        lines = [f"{'The tested terms improve prediction' if p <= LEVEL else NOTHING}: p = {p:.3g}.", "Held-out error:"]
-        lines += [
-            f"  {row.model:18}{row.error:12,.2f}  {counted(row.effects, 'effect')}"
-            for row in model_table(result).itertuples()
-        ]
-        penalties = f"{result.lambda1.item():.3g} and {result.lambda2.item():.3g}"
-        return [*lines, f"The mean network has rank {result['rank'].item()}; the penalties are {penalties}."]
+    def verdict(cls, one: xr.Dataset) -> Verdict:
+        """The tested terms are judged together, so the result has no dimension `phenotype`."""
+        details: list[Detail] = [Sentence("Held-out error:")]
+        for row in model_table(one).itertuples():
+            details.append(Row(f"{row.model:18}{row.error:12,.2f}  {counted(row.effects, 'effect')}"))
+        penalties = f"{one.lambda1.item():.3g} and {one.lambda2.item():.3g}"
+        details.append(Sentence(f"The mean network has rank {one['rank'].item()}; the penalties are {penalties}."))
+
+        p = one.p.item()
+        outcome = "The tested terms improve prediction" if p <= LEVEL else NOTHING
+        return Verdict(f"{outcome}: p = {p:.3g}.", p <= LEVEL, tuple(details))
 
     @classmethod
     def tables(cls, result: xr.Dataset, labels: np.ndarray | None = None) -> Tables:

@@ -1,0 +1,1 @@
+"""What a result's variables and findings are, as data."""
