@@ -14,6 +14,7 @@ from cwas_dask.io.images.node_maps import Mask
 from cwas_dask.keys import digest
 from cwas_dask.meta_analysis.overlap import dice, split_half
 from cwas_dask.meta_analysis.site_results import SMALLEST_P, Result, map_of, on_common_nodes
+from cwas_dask.provenance import Provenance
 from cwas_dask.results.attributes import node_coordinates, noting_warnings, provenance_of, result_attributes, space_of
 from cwas_dask.results.selected import phenotypes_of
 
@@ -124,7 +125,7 @@ def _combine(results: Sequence[Result], method: str, variable: str) -> xr.Datase
 
     space = space_of(sites[0])
     keys = [site.attrs["key"] for site in sites]
-    provenance: Any = {
+    provenance: Provenance = {
         "options": {"method": method, "variable": variable},
         "subjects": sum(sizes),
         "sites": [
