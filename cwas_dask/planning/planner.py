@@ -53,7 +53,7 @@ def plan(
     nodes: int | None = None,
     frames: int | None = None,
     space: Literal["volume", "surface", "regions"] = "volume",
-    method: str = "skpcr",
+    method: Literal["skpcr", "phewas", "mdmr", "aspu", "lskm", "bwas-voxel"] = "skpcr",
     permutations: int = 2000,
     components: int | None = None,
     solver: Literal["exact", "streaming", "sampled"] | None = None,
@@ -81,8 +81,8 @@ def plan(
         The size of a cohort that is not ingested yet. `frames` is each subject's, after any compression.
     space : {"volume", "surface", "regions"}, default "volume"
         What that cohort's nodes are. For CIFTI, give ``"surface"``.
-    method : str, default "skpcr"
-        Any node-wise method, by the name of its command, such as ``"mdmr"`` or ``"bwas-voxel"``.
+    method : {"skpcr", "phewas", "mdmr", "aspu", "lskm", "bwas-voxel"}, default "skpcr"
+        The method to run.
     %(permutations)s
     %(components)s
     %(solver)s

@@ -2,11 +2,13 @@
 
 import re
 from types import SimpleNamespace
+from typing import get_args, get_type_hints
 
 import numpy as np
 import pytest
 
 import cwas_dask as cw
+from cwas_dask import catalogue
 from cwas_dask.engine import rates
 from cwas_dask.engine.rates import Cost
 from cwas_dask.io.storage.location import Location
@@ -131,3 +133,7 @@ def test_plan_from_sizes_alone(cwas):
     done = cwas("plan", *sizes, "--memory", "450MB")
     assert (done.returncode, "needs at least" in done.stderr) == (2, True)
     assert cwas("plan", "--subjects", 200).returncode == 2
+
+
+def test_the_signature_offers_every_node_wise_method():
+    assert set(get_args(get_type_hints(cw.plan)["method"])) == set(catalogue.methods("nodewise"))
