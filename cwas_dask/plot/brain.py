@@ -11,11 +11,11 @@ import xarray as xr
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap, to_rgba
 
+from cwas_dask.arguments.docstrings import with_shared_text
 from cwas_dask.errors import InputError
 from cwas_dask.plot.anatomy import as_image, cohort_space, hemispheres, in_template, template
 from cwas_dask.plot.canvas import Figure, Result, loaded
 from cwas_dask.plot.charts import regions
-from cwas_dask.plot.docstrings import with_shared_text
 from cwas_dask.plot.overlay import Overlay
 from cwas_dask.results.attributes import space_of
 from cwas_dask.space.space import Space

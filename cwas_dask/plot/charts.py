@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.ticker import NullFormatter
 from scipy import special
 
+from cwas_dask.arguments.docstrings import with_shared_text
 from cwas_dask.arguments.specs import Numbers, parse_numbers
 from cwas_dask.cohort.cohort import Cohort
 from cwas_dask.design.design import Design
@@ -17,7 +18,6 @@ from cwas_dask.node_analysis.components import node_components
 from cwas_dask.numerics.statistics.linear import unit_residuals
 from cwas_dask.planning import power as power_analysis
 from cwas_dask.plot.canvas import BLUE, GREY, P_MAPS, RED, Figure, Result, loaded, node_maps, panels, text, titled
-from cwas_dask.plot.docstrings import with_shared_text
 from cwas_dask.results.attributes import provenance_of, slices_of, space_of
 from cwas_dask.results.result_kind import LEVEL
 

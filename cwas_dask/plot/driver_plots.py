@@ -6,12 +6,12 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from cwas_dask.arguments.docstrings import with_shared_text
 from cwas_dask.errors import InputError, check_choice, check_count, counted
 from cwas_dask.output.driver_files import Driver, saved_drivers
 from cwas_dask.plot.brain import slices, surface
 from cwas_dask.plot.canvas import BLUE, RED, Figure, Result, panels, text
 from cwas_dask.plot.charts import regions
-from cwas_dask.plot.docstrings import with_shared_text
 from cwas_dask.results.attributes import open_result, space_of
 
 

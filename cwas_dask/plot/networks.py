@@ -9,13 +9,13 @@ import xarray as xr
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
+from cwas_dask.arguments.docstrings import with_shared_text
 from cwas_dask.edge_analysis.region_tables import parcel_names
 from cwas_dask.errors import InputError, check_choice, counted, warn
 from cwas_dask.methods.linkwise.bwas.link_tables import link_table, significant
 from cwas_dask.plot.anatomy import cohort_space, in_template
 from cwas_dask.plot.brain import nilearn_plotting
 from cwas_dask.plot.canvas import BLUE, GREY, RED, Figure, Result, loaded, panels, text, titled
-from cwas_dask.plot.docstrings import with_shared_text
 from cwas_dask.results.attributes import provenance_of, space_of
 from cwas_dask.results.result_kind import LEVEL
 

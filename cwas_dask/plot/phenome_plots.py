@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
+from cwas_dask.arguments.docstrings import with_shared_text
 from cwas_dask.catalogue import kind_of
 from cwas_dask.errors import counted
 from cwas_dask.plot.canvas import BLUE, GREY, RED, Figure, Result, loaded, panels, text
-from cwas_dask.plot.docstrings import with_shared_text
 from cwas_dask.results.attributes import provenance_of
 from cwas_dask.results.result_kind import LEVEL
 
