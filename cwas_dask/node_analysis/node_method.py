@@ -18,6 +18,7 @@ from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import check_choice
 from cwas_dask.keys import digest
 from cwas_dask.node_analysis.node_job import NodeJob
+from cwas_dask.provenance import Provenance
 from cwas_dask.results.attributes import labelled, node_coordinates, phenotype_coordinates, result_attributes
 from cwas_dask.space.space import Space
 from cwas_dask.study.method import Method
@@ -99,7 +100,7 @@ class NodeMethod(Method[Study]):
         space: Space,
         seeds: np.ndarray,
         key: str,
-        record: dict[str, Any],
+        record: Provenance,
         **coords: Any,
     ) -> xr.Dataset:
         """Make the result. It has the dimensions `phenotype` and `variant` only if there are several."""

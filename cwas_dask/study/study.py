@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, counted
 from cwas_dask.io.images.node_maps import Mask, select_nodes
 from cwas_dask.numerics.statistics.visits import Visits
+from cwas_dask.provenance import Provenance
 from cwas_dask.results.attributes import cohort_record
 
 _SITE = Flag("COLUMN", "Describe each finding at each of its levels.  [default: a covariate named like site]")
@@ -117,10 +118,11 @@ class Study:
     draws: Draws
     resources: Resources
 
-    def provenance(self, options: dict[str, Any]) -> dict[str, Any]:
+    def provenance(self, options: dict[str, Any]) -> Provenance:
         return provenance(self.draws, options) | {"cohort": cohort_record(self.scope.store)}
 
 
-def provenance(draws: Draws, options: dict[str, Any]) -> dict[str, Any]:
+def provenance(draws: Draws, options: dict[str, Any]) -> Provenance:
+    """The record of a run: its options, its random state, and how the design was read."""
     options = {"permutations": draws.permutations, **options}
-    return {"options": options, "random_state": draws.random_state, **draws.model.record}
+    return cast(Provenance, {"options": options, "random_state": draws.random_state, **draws.model.record})

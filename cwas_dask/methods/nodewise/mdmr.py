@@ -148,5 +148,6 @@ class Mdmr(EffectMethod):
             shapes[variable] = (("node", *output.sizes), output.dtype)
             sizes.update(output.sizes)
         variables = lazy_variables(tested, shapes, sizes)
-        record = provenance(draws, job.effects.options | job.options()) | {"distances": name}
+        record = provenance(draws, job.effects.options | job.options())
+        record["distances"] = name
         return self.assemble(variables, region_space(["distances"]), nodes, job.key, record, **job.effects.coords)
