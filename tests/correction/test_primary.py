@@ -91,6 +91,6 @@ def test_bwass_qq_plot_counts_each_link_once(study):
 
 def test_few_permutations_warn_of_clusters_only_where_there_are_any(study, regions, recwarn):
     cw.correct(cw.mdmr(regions.cohort, regions.design, permutations=99))
-    assert not [each for each in recwarn if "clusters" in str(each.message)]
+    assert not [warning for warning in recwarn if "clusters" in str(warning.message)]
     with pytest.warns(cw.CwasWarning, match="clusters are formed at p = 0.01"):
         cw.correct(cw.mdmr(study.cohort, study.design, permutations=99))

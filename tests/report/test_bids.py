@@ -179,7 +179,7 @@ def test_cifti_maps_and_tables_of_regions(tmp_path, kind):
 
 def test_resolutions_are_scales_and_no_map_of_edge_tests_is_primary(study, tmp_path):
     indices = np.indices(study.mask.shape, np.int16)
-    atlases = [support.write_volume(tmp_path / f"{n}.nii.gz", each + 1) for n, each in enumerate(indices[:2])]
+    atlases = [support.write_volume(tmp_path / f"{n}.nii.gz", axis + 1) for n, axis in enumerate(indices[:2])]
     design, out = cw.Design(study.table, test=["group", "score"]), tmp_path / "out"
     result = save(cw.glm(study.cohort, design, atlas=atlases, permutations=19, inference="robust"), out)
     layout = BIDSLayout(out, is_derivative=True)
@@ -290,7 +290,7 @@ def test_an_interrupted_save_does_not_claim_a_description_written_since(
         (out / DESCRIPTION).write_text('{"Name": "mine"}')
     save(cw.mdmr(study.cohort, cw.Design(study.table, test="age"), permutations=19), out, overwrite=True)
     assert json.loads((out / DESCRIPTION).read_text())["Name"] == ("mine" if theirs else "MDMR of age")
-    assert sum("this is yours" in str(each.message) for each in recwarn) == theirs
+    assert sum("this is yours" in str(warning.message) for warning in recwarn) == theirs
     assert not list(out.glob("group/contrast-group*"))
 
 

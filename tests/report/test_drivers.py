@@ -52,7 +52,7 @@ def test_the_map_the_sizes_and_the_points_equal_a_regression(study, folder):
     facts, maps = saved_drivers(saved)[0]
     np.testing.assert_array_equal(maps.seed, saved.cluster == 1)
     z = np.arctanh(seed_r(study.series, maps.seed.values))
-    fits = [smf.ols("z ~ group + age", study.table.assign(z=own)).fit() for own in z.T]
+    fits = [smf.ols("z ~ group + age", study.table.assign(z=edge)).fit() for edge in z.T]
     assert_allclose(maps.t, [fit.tvalues.iloc[1] for fit in fits], atol=2e-3)
     assert_allclose(maps.effect, [fit.params.iloc[1] for fit in fits], atol=1e-4)
     assert maps.partner[np.abs(maps.t).argmax("node")]
@@ -109,7 +109,7 @@ def test_gaps_take_the_other_subjects_mean_and_only_targets_count(study, tmp_pat
     facts, maps, seed, partner = first_driver(result, tmp_path / "out")
     z = pd.DataFrame(np.arctanh(seed_r(series, seed)))
     z = z.fillna(z.mean()).to_numpy()
-    t = [smf.ols("z ~ group + age", study.table.assign(z=own)).fit().tvalues.iloc[1] for own in z.T]
+    t = [smf.ols("z ~ group + age", study.table.assign(z=edge)).fit().tvalues.iloc[1] for edge in z.T]
     assert_allclose(maps.t, t * targets, atol=2e-3)
     fit = smf.ols("z ~ group + age", study.table.assign(z=z[:, partner].mean(axis=1))).fit()
     assert facts["effect"] == pytest.approx(fit.params.iloc[1], abs=1e-4)
@@ -201,4 +201,4 @@ def test_worker_processes_give_the_same(study, folder, tmp_path):
         with distributed.get_task_stream() as stream:
             cw.save(cw.correct(cw.skpcr(study.cohort, study.design, permutations=999)), tmp_path)
         assert [task for task in stream.data if str(task["key"]).startswith("maps-")]
-    pd.testing.assert_frame_equal(*(pd.read_csv(each / "drivers.tsv", sep="\t") for each in (tmp_path, folder)))
+    pd.testing.assert_frame_equal(*(pd.read_csv(out / "drivers.tsv", sep="\t") for out in (tmp_path, folder)))

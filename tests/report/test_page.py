@@ -170,6 +170,8 @@ def test_a_selection_and_a_meta_analysis_claim_only_what_they_hold(regions, tmp_
     with refused("isel(node=[0])"):
         cw.save(result.isel(node=0), tmp_path)
     with pytest.warns(cw.CwasWarning, match="dropped 15"):
-        sites = [cw.mdmr(regions.cohort, cw.Design(regions.table[at::2], test="age"), permutations=9) for at in (0, 1)]
+        sites = [
+            cw.mdmr(regions.cohort, cw.Design(regions.table[row::2], test="age"), permutations=9) for row in (0, 1)
+        ]
     cw.save(cw.correct(cw.meta(sites)), tmp_path)
     assert "does not record who was dropped" in (tmp_path / "report.html").read_text("utf-8")
