@@ -39,7 +39,7 @@ def every_result(study, regions):
         "taspu": cw.taspu(parcels, both, densities=[0.3], **few),
         "tanbs": cw.tanbs(parcels, regions.design, densities=[0.3], **few),
         "msnr": cw.msnr(parcels, regions.design, communities=networks, permutations=3),
-        "meta": cw.correct(cw.meta(halves)),
+        "meta": cw.meta(halves, primary="fdr", splits=3, dice_threshold=0.1),
         "follow-up": cw.follow_up(voxels, cw.Design(study.table, test="site"), np.arange(study.mask.sum()) < 5),
         "parcellate": cw.parcellate(voxels, resolutions=[3, 5], atoms=12, bootstraps=2, group_bootstraps=2),
         "parcellate, atlas": cw.parcellate(voxels, atlas=atlas),
