@@ -8,7 +8,7 @@ using it. A stored field keeps its name and its meaning in every later release.
 from typing import Any, NotRequired, TypedDict
 
 
-class Term(TypedDict, total=False):
+class TermRecord(TypedDict, total=False):
     """How one term of the design was read."""
 
     name: str  # as the user wrote it
@@ -18,7 +18,7 @@ class Term(TypedDict, total=False):
     level_count: int  # of all the levels
     reference: str  # the level that the others are compared with
     compared: str  # the level that is higher where the effect is positive, if there is only one
-    parts: list["Term"]  # the columns of an interaction
+    parts: list["TermRecord"]  # the columns of an interaction
 
 
 class Sample(TypedDict):
@@ -129,7 +129,7 @@ class Provenance(TypedDict, total=False):
     id_column: str
     test: str | list[str]  # the tested phenotype, or several
     covariates: str  # a formula; "" or "1" if there are none
-    terms: list[Term]  # the tested terms, and then the covariates
+    terms: list[TermRecord]  # the tested terms, and then the covariates
     where: str  # the condition that chose a subset
     exchangeability: dict[str, str]  # the column or file for each of "strata", "family", "zygosity" and "blocks"
     visits: VisitsRecord  # only where subjects have several scans that were kept apart

@@ -71,6 +71,8 @@ def test_the_reference_is_current():
 def test_an_option_has_one_default_in_every_function_and_command():
     defaults = defaultdict(set)
     optional = {("bwas", "permutations"), ("nbs", "cdt")}  # random fields need no draws; NBS has cluster_p instead
+    # cw.meta adds these only when it is asked, and its command always asks.
+    optional |= {("meta", key) for key in ("primary", "splits", "dice_threshold", "dice_variable")}
     for name in filter(lambda name: inspect.isfunction(getattr(cw, name)), cw.__all__):
         own = {key: each.default for key, each in inspect.signature(getattr(cw, name)).parameters.items()}
         for key, default in own.items():
@@ -78,6 +80,8 @@ def test_an_option_has_one_default_in_every_function_and_command():
                 defaults[key].add(default)
         if command := reference.COMMANDS.get(name.replace("_", "-")):
             for option in reference.options_of(command):
+                if name == "meta" and (name, option.name) in optional:
+                    continue
                 assert option.default is None or own.get(option.name, option.default) == option.default, option.name
     varying = {key for key, values in defaults.items() if len(values) > 1}
     assert varying == {"method", "subjects", "frames", "effect"}  # a simulation's sizes, and meta's own methods

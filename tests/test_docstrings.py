@@ -13,6 +13,7 @@ import cwas_dask as cw
 MEMBERS = {name: getattr(cw, name) for name in cw.__all__}
 MEMBERS |= {f"plot.{name}": getattr(cw.plot, name) for name in cw.plot.__all__}
 PUBLIC = {name: member for name, member in MEMBERS.items() if inspect.isfunction(member) or member is cw.Design}
+WITH_EXAMPLES = PUBLIC | {"Cohort": cw.Cohort, "Cohort.series": cw.Cohort.series}
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -26,9 +27,9 @@ def test_every_parameter_is_described_and_no_other(name):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cwas_dask.CwasWarning")
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_the_example_runs(name, manual_files, tmp_path):
-    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {}, name, None, None)
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(WITH_EXAMPLES[name]), {}, name, None, None)
     shutil.copytree(manual_files, tmp_path, dirs_exist_ok=True)
     report = []
     with chdir(tmp_path):

@@ -18,7 +18,16 @@ from cwas_dask.io.storage.location import Pathlike
 from cwas_dask.io.tabular.region_join import Regions, with_join
 from cwas_dask.keys import digest
 from cwas_dask.numerics.statistics.fdr import adjust
-from cwas_dask.results.attributes import PENDING, check_result, labelled, noting_warnings, provenance_of, space_of
+from cwas_dask.provenance import CorrectionRecord
+from cwas_dask.results.attributes import (
+    PENDING,
+    check_result,
+    labelled,
+    noting_warnings,
+    provenance_of,
+    saved_findings,
+    space_of,
+)
 from cwas_dask.results.primary import check_primary, default_primary
 from cwas_dask.study.network_choice import NetworkChoice, NetworkSource
 
@@ -114,7 +123,7 @@ def correct(
     # A chunk of p is one family of tests.
     p = _with_phenotypes(result.p).rechunk((-1, -1 if across_phenotypes else 1))
     columns = {"p_fdr": p.map_blocks(adjust, dtype=float)}
-    options: dict[str, object] = {"across_phenotypes": across_phenotypes}
+    options: CorrectionRecord = {"across_phenotypes": across_phenotypes}
     if "null_rank" in result:
         if cluster_p is not None and "region" in result.coords:
             warn("--cluster-p changes no finding, since regions have no neighbours to form clusters. Leave it out.")
@@ -130,7 +139,7 @@ def correct(
     added = _along("node", columns, result)
 
     key = result.attrs["key"]
-    family = {"nodes": result.sizes["node"], "phenotypes": result.sizes.get("phenotype", 1)}
+    family: CorrectionRecord = {"nodes": result.sizes["node"], "phenotypes": result.sizes.get("phenotype", 1)}
     record = provenance_of(result)
     if networks is not None:
         space = space_of(result)
@@ -146,7 +155,7 @@ def correct(
     result = unfusable(result.drop_vars(_NULLS, errors="ignore").assign(added))
     options["primary"] = default_primary(result, cluster_p) if primary is None else check_primary(primary, result)
     record["correction"] = options | family
-    if not result.attrs["summary"].endswith(PENDING):  # it was saved, with findings from before this correction
+    if saved_findings(result) is not None:  # it was saved, with findings from before this correction
         result = result.assign_attrs(summary=f"{result.attrs['method']}. {PENDING}")
     return result.assign_attrs(key=digest(key, options), provenance=json.dumps(record))
 

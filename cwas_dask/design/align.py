@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.pipelines.scan_sessions import ids_of_one_person
 from cwas_dask.keys import digest
 from cwas_dask.numerics.statistics.visits import Visits
+from cwas_dask.provenance import Provenance
 
 _FEWEST_DOF = 2
 
@@ -87,7 +87,7 @@ def align(
         check_people_differ(given.table, chosen.id_column, given.session_column, rows_of_people)
     visits = Visits(person, within) if apart else None
     terms, added, basis, contrasts, phenotypes = _matrices(asked, data, len(used), visits, summary)
-    record: dict[str, Any] = {
+    record: Provenance = {
         "table": source,
         "id_column": chosen.id_column,
         **chosen.joined_by,

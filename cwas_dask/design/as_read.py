@@ -1,7 +1,6 @@
 """How a design was read: each term's role, type and levels, for the provenance and the report."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from cwas_dask.design.design import Question
 from cwas_dask.design.phenotypes.levels import warn_of_numbered_labels
 from cwas_dask.design.phenotypes.terms import INTERACTION, LEVELS, MEASURE, NUMBER, TESTED, TRANSFORMATION, Tested
 from cwas_dask.design.sample import FEWEST
+from cwas_dask.provenance import TermRecord
 
 _RARE_LEVEL = "a rare level"
 _MOST_LEVELS = 50  # that are named
@@ -20,7 +20,7 @@ def warn_of_slopes(asked: Question, data: Mapping[str, np.ndarray]) -> None:
     warn_of_numbered_labels(asked.table.name, {name: data[name] for name in names if name in asked.table.header})
 
 
-def describe_terms(asked: Question, data: Mapping[str, np.ndarray], person: np.ndarray) -> list[dict[str, Any]]:
+def describe_terms(asked: Question, data: Mapping[str, np.ndarray], person: np.ndarray) -> list[TermRecord]:
     """JSON values for each tested term, and then for each covariate.
 
     `data` has each column's values (scan,) for the scans analysed, and `person` numbers their subjects. Each term has
@@ -28,31 +28,31 @@ def describe_terms(asked: Question, data: Mapping[str, np.ndarray], person: np.n
     Where one level is compared with the reference, that is ``compared``. An interaction has its columns as ``parts``.
     """
 
-    def column(name: str, contrast: tuple[str, ...] = ()) -> dict[str, Any]:
+    def column(name: str, contrast: tuple[str, ...] = ()) -> TermRecord:
         return describe_column(name, data[name], person, from_scans=name not in asked.table.header, contrast=contrast)
 
-    def tested(term: Tested) -> dict[str, Any]:
+    def tested(term: Tested) -> TermRecord:
         if len(term.factors) > 1:
             return {"name": term.name, "type": INTERACTION, "parts": [column(name) for name in term.factors]}
         return column(term.factors[0], term.levels_in(data[term.factors[0]])) | {"name": term.name}
 
-    def factor(text: str, name: str | None) -> dict[str, Any]:
+    def factor(text: str, name: str | None) -> TermRecord:
         return column(name) | {"name": text} if name else {"name": text, "type": TRANSFORMATION}
 
     terms = [tested(term) | {"role": TESTED} for term in asked.terms]
     for factors in asked.formula.factors():
         parts = [factor(text, name) for text, name in factors]
-        crossed = {"name": ":".join(part["name"] for part in parts), "type": INTERACTION, "parts": parts}
+        crossed: TermRecord = {"name": ":".join(part["name"] for part in parts), "type": INTERACTION, "parts": parts}
         terms.append((parts[0] if len(parts) == 1 else crossed) | {"role": "covariate"})
     return terms
 
 
 def describe_column(
     name: str, values: np.ndarray, person: np.ndarray, *, from_scans: bool = False, contrast: tuple[str, ...] = ()
-) -> dict[str, Any]:
+) -> TermRecord:
     """A column's type and levels. A level that under `FEWEST` subjects have is not named."""
     is_text = values.dtype == object
-    found: dict[str, Any] = {"name": name, "type": LEVELS if is_text else MEASURE if from_scans else NUMBER}
+    found: TermRecord = {"name": name, "type": LEVELS if is_text else MEASURE if from_scans else NUMBER}
     levels = sorted(set(values.tolist()))
     if not is_text and len(levels) != 2:
         return found

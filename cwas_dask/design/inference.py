@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from cwas_dask.design.resampling.noise_check import NoiseLink, noise_links
 from cwas_dask.design.resampling.noise_check import NoiseSample as NoiseSample
 from cwas_dask.design.resampling.residuals import PhenotypeResiduals
 from cwas_dask.errors import InputError, check_choice, listing, warn
+from cwas_dask.provenance import InferenceRecord
 
 RULES = ("auto", "permutation", "robust")
 FEWEST_UNITS = 8  # independent subjects or families, for sign flips
@@ -27,7 +28,7 @@ class RuleChoice(Generic[Phenotype]):
 
     robust: dict[str, Phenotype]  # those that get the robust test, as that test sees them
     untestable: dict[str, str]  # those for which the robust test was demanded and is not sound, and why
-    record: dict[str, Any]  # the provenance's `inference_rule`
+    record: InferenceRecord
 
 
 def choose_rules(
@@ -90,7 +91,7 @@ def choose_rules(
 
     untestable = obstacles if asked == "robust" else {}
     tested = [phenotype.name for phenotype in phenotypes if phenotype.name not in untestable]
-    record = {
+    record: InferenceRecord = {
         "asked": asked,
         "used": {name: "robust" if name in robust else "permutation" for name in tested},
         "noise_p": {name: links[name].p for name in tested if name in links},

@@ -2,9 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
+from enum import Enum
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,16 +13,17 @@ from cwas_dask.keys import digest
 from cwas_dask.numerics.statistics.linear import orthonormal_residuals, unit_residuals
 from cwas_dask.numerics.statistics.unequal_noise import UnequalNoise
 from cwas_dask.numerics.statistics.visits import Visits
+from cwas_dask.provenance import Provenance
 
 MEAN = "mean difference"  # what a paired design tests if it names no column
 Term = tuple[str, np.ndarray]  # name, matrix (subject, column)
 
 
-class Rule(IntEnum):
+class Rule(Enum):
     """How a phenotype's null distribution is drawn (docs/guides/inference.md)."""
 
-    PERMUTATION = 0  # the papers' test, which assumes that subjects are equally noisy
-    ROBUST = 1  # sign flips, with each subject's own noise taken out
+    PERMUTATION = "permutation"  # the papers' test, which assumes that subjects are equally noisy
+    ROBUST = "robust"  # sign flips, with each subject's own noise taken out
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Model:
     phenotypes: dict[str, np.ndarray]  # orthonormal (subject, column), covariates removed
     contrasts: dict[str, dict[str, np.ndarray]]  # each phenotype's columns as the user gave them
     blocks: ExchangeTree
-    record: dict[str, Any]  # JSON values for provenance; no subject's phenotype is among them
+    record: Provenance  # the design's part of it; no subject's phenotype is among them
     covariates: Sequence[Term] = ()  # as the formula gave them
     strata: Sequence[str] = ()  # each subject's, if any
     robust: frozenset[str] = frozenset()  # the phenotypes that get the robust test

@@ -16,6 +16,7 @@ from cwas_dask.design.selection import LEFT_OUT, UNDECIDED, Selection
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.tabular.ids import split_unit
 from cwas_dask.numerics.statistics.visits import Visits
+from cwas_dask.provenance import VisitsRecord
 
 logger = logging.getLogger("cwas_dask")
 
@@ -107,7 +108,7 @@ def is_within(asked: Question, data: Mapping[str, np.ndarray], units: Sequence[s
     return bool(within)
 
 
-def described(visits: Visits, tested: Sequence[str], data: Mapping[str, np.ndarray]) -> dict[str, object]:
+def described(visits: Visits, tested: Sequence[str], data: Mapping[str, np.ndarray]) -> VisitsRecord:
     """Log how the visits are analysed, and return the provenance's record of that."""
     subjects = int(visits.person.max()) + 1
     scans = len(visits.person)

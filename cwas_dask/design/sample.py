@@ -12,6 +12,7 @@ from cwas_dask.design.confounding import find_motion
 from cwas_dask.design.phenotypes.columns import read_quietly
 from cwas_dask.design.selection import FREE, LIKE_A_SITE, Selection
 from cwas_dask.errors import InputError
+from cwas_dask.provenance import Sample
 
 FEWEST = 3  # subjects behind a level's name or a mean
 RARE = "(rare levels)"
@@ -93,9 +94,7 @@ def _mean_and_sd(values: np.ndarray) -> list[float]:
     return [float(f"{values.mean():.4g}"), float(f"{values.std(ddof=1):.4g}")]
 
 
-def describe_sample(
-    chosen: Selection, kept: np.ndarray, data: Mapping[str, np.ndarray], person: np.ndarray
-) -> dict[str, Any]:
+def describe_sample(chosen: Selection, kept: np.ndarray, data: Mapping[str, np.ndarray], person: np.ndarray) -> Sample:
     """The table of participants, as JSON values for the provenance.
 
     `kept` marks the scans analysed among the chosen. `data` and `person` have an entry for each of those analysed.

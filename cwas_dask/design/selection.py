@@ -16,6 +16,7 @@ from cwas_dask.design.phenotypes.sessions import SESSION, by_unit, instance_colu
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.tabular.tables import Table
 from cwas_dask.io.tabular.text import fold
+from cwas_dask.provenance import Provenance
 
 logger = logging.getLogger("cwas_dask")
 
@@ -43,7 +44,7 @@ class Selection:
     absent: dict[str, str]  # the other units, and why
     candidates: Candidates
     carried: Carried  # its table is the user's
-    joined_by: dict[str, str]  # for the provenance: a sentence on the ids and, with sessions, one on the visits
+    joined_by: Provenance  # a sentence on the ids and, with sessions, one on the visits
 
     @property
     def session_column(self) -> str | None:
@@ -157,7 +158,7 @@ def select(
             notes.append("sessions are named by dates or exam numbers, so each subject's were numbered in order")
         asked = replace(asked, table=table)
         rows = {unit: row for row, unit in enumerate(given)}
-    joined_by = {"ids_joined_by": candidates.rule}
+    joined_by: Provenance = {"ids_joined_by": candidates.rule}
     if notes:
         sentence = "; ".join(note.rstrip(".") for note in notes)
         joined_by["visits_joined_by"] = f"{sentence[0].upper()}{sentence[1:]}."

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from cwas_dask.io.images.runs import hemisphere
 from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.io.tabular.region_join import Regions
 from cwas_dask.io.tabular.region_lists import read_groups
+from cwas_dask.provenance import AtlasRecord
 from cwas_dask.results.attributes import RESULT, open_result, space_of
 from cwas_dask.space.parcels import Parcels
 from cwas_dask.space.space import Space
@@ -35,7 +36,7 @@ def choose_resolutions(resolutions: Numbers) -> list[int]:
 
 def choose_parcels(
     store: Store, atlas: ParcelSource | None, labels: Pathlike | None, resolutions: Numbers | None = None
-) -> tuple[tuple[Parcels, ...], list[dict[str, Any]]]:
+) -> tuple[tuple[Parcels, ...], list[AtlasRecord]]:
     """Return the parcels at each resolution, and a record for the provenance of each atlas and its coverage.
 
     `atlas` is a result of `parcellate`, images of labels, or tables that group regions. Without one, a cohort of
@@ -134,7 +135,7 @@ def _from_result(space: Space, result: xr.Dataset, name: str, resolutions: Numbe
     return maps
 
 
-def _covered(source: str, atlas: AtlasMap) -> tuple[Parcels, dict[str, Any]]:
+def _covered(source: str, atlas: AtlasMap) -> tuple[Parcels, AtlasRecord]:
     """Keep the parcels that have nodes in the cohort, and record what share of each parcel the cohort covers."""
     sizes = Counter(atlas.codes.tolist())
     repeats = Counter(atlas.names.values())
@@ -153,6 +154,12 @@ def _covered(source: str, atlas: AtlasMap) -> tuple[Parcels, dict[str, Any]]:
     if poor:
         warn(f"{source}: the cohort covers less than half of {counted(len(poor), 'parcel')}: {listing(poor)}.")
     labels = np.where(np.isin(atlas.codes, kept), np.searchsorted(kept, atlas.codes), -1).astype(np.int32)
-    record = {"atlas": source, "parcels": len(kept), "nodes_outside": int((labels < 0).sum()), "coverage": coverage}
-    record |= {"labels": list(names) if atlas.from_image else None, "joined_by": atlas.joined_by}
+    record: AtlasRecord = {
+        "atlas": source,
+        "parcels": len(kept),
+        "nodes_outside": int((labels < 0).sum()),
+        "coverage": coverage,
+        "labels": list(names) if atlas.from_image else None,
+        "joined_by": atlas.joined_by,
+    }
     return Parcels(labels, kept_names), record

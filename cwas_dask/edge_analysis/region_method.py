@@ -23,6 +23,7 @@ from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, listing
 from cwas_dask.io.storage.location import Pathlike
 from cwas_dask.io.tabular.region_join import Regions, with_join
+from cwas_dask.provenance import AtlasRecord
 from cwas_dask.results.attributes import labelled, node_coordinates, phenotype_coordinates, result_attributes
 from cwas_dask.space.parcels import Parcels
 from cwas_dask.study.method import Method
@@ -46,7 +47,7 @@ class EdgeStudy(Study):
     """A study of the edges between parcels."""
 
     parcellations: tuple[Parcels, ...]  # one for each resolution
-    atlases: list[dict[str, Any]]  # their records for the provenance; empty if the cohort's regions are the parcels
+    atlases: list[AtlasRecord]  # their records for the provenance; empty if the cohort's regions are the parcels
     baseline: Scope | None = None  # the same subjects' other runs, which are subtracted
 
     @property
@@ -93,7 +94,8 @@ class EdgeStudy(Study):
         sizes = {name: len(values) for name, values in coords.items()} | {"node": len(space)}
         variables = lazy_variables(arrays, shapes, sizes) | parcel_variables(self.parcellations, "source")
 
-        provenance = self.provenance(dict(options)) | {"atlases": self.atlases}
+        provenance = self.provenance(dict(options))
+        provenance["atlases"] = self.atlases
         provenance = with_join(provenance, *(atlas["joined_by"] for atlas in self.atlases))
         coords = labelled(coords) | node_coordinates(space, np.arange(len(space)))
         coords |= phenotype_coordinates(model.record)

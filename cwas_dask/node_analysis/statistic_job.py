@@ -22,6 +22,7 @@ from cwas_dask.node_analysis.node_job import NodeJob, allocate
 from cwas_dask.node_analysis.node_statistic import NodeStatistic, Seed, Test, omnibus
 from cwas_dask.node_analysis.refinement import Refinement, Statistic
 from cwas_dask.numerics.statistics.minp import standardised
+from cwas_dask.results.schema.registry import node_variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,8 @@ class StatisticJob(NodeJob):
         if self.method.saved_as:
             outputs[self.method.saved_as] = Output(np.float32, phenotypes)
         for name, sizes in self.method.observed.items():
-            outputs[name] = Output(np.float64 if name.startswith("p_") else np.float32, {**phenotypes, **sizes})
+            dtype = np.float64 if node_variable(name).kind == "p-value" else np.float32
+            outputs[name] = Output(dtype, {**phenotypes, **sizes})
         return outputs
 
     @property

@@ -20,6 +20,7 @@ from cwas_dask.io.storage.zarr_files import ROOT, read_attributes
 from cwas_dask.output.files import plain_files
 from cwas_dask.output.folder import EDITABLE, REPORT, WORK, finished_record, interrupted_draft, present
 from cwas_dask.results.saved import FORMAT, MANIFEST, MEND, PROVENANCE, RESULT, open_saved
+from cwas_dask.results.schema.registry import NULLS
 
 _IMAGES: dict[str, Any] = {
     ".nii.gz": nib.Nifti1Image,
@@ -125,7 +126,7 @@ def describe_result(place: Location, verify: bool) -> dict[str, str]:
     nulls = verify or sums.is_quick_to_read(place, sum(sizes.values()))
     result = check_output(place, nulls=nulls) if in_folder else open_saved(place, nulls=nulls)
     checked = "the contents of every file"
-    if not nulls and any(name.startswith("null_") for name in sizes):
+    if not nulls and any(file.partition("/")[0] in NULLS for file in sizes):
         checked = "of the nulls, presence and sizes only. Add --verify to check their contents"
     if MANIFEST not in sizes:
         checked += ", as far as is possible without checksums"

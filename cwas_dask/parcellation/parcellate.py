@@ -25,6 +25,7 @@ from cwas_dask.io.storage.location import Pathlike
 from cwas_dask.io.tabular.region_join import with_join
 from cwas_dask.keys import digest
 from cwas_dask.numerics.networks.stability import consensus, group_stability, individual_stability, msteps
+from cwas_dask.provenance import Provenance
 from cwas_dask.results.attributes import cohort_record, node_coordinates, noting_warnings, result_attributes
 from cwas_dask.space.parcels import Parcels, grow_regions, numbered
 
@@ -215,7 +216,7 @@ def parcellate(
     [3, 5]
     """
     store = store_of(cohort)
-    record: dict[str, Any] = {"subjects": len(store.subjects), "cohort": cohort_record(store), "options": {}}
+    record: Provenance = {"subjects": len(store.subjects), "cohort": cohort_record(store), "options": {}}
     if atlas is not None or atlas_labels:
         given = {
             "--atoms": atoms != 500,

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from cwas_dask.catalogue import kind_of
 from cwas_dask.errors import InputError, check_choice
 from cwas_dask.plot.canvas import P_MAPS, Figure, node_maps, titled
+from cwas_dask.results.schema.registry import node_variable
 
 _DEFAULT_MAPS = ("p_fdr", "p", "t", "ma", "discovery_rate", "degree", "parcel")  # in order of preference
 _SIGNED_MAPS = ("t", "effect", "mean_z", "mean_r", "seed_t")
@@ -48,7 +49,7 @@ class Overlay:
             variable = next((name for name in _DEFAULT_MAPS if name in maps), maps[0])
         check_choice("map", variable, maps)
 
-        if variable == "p" or variable.startswith("p_"):
+        if node_variable(variable).kind == "p-value":
             values, shown, title, label = _significant_nodes(result, variable, threshold)
         else:
             values, shown, title, label = _nodes_beyond_threshold(result, variable, threshold)

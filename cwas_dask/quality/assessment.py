@@ -18,7 +18,7 @@ from cwas_dask.design.model import Model
 from cwas_dask.design.selection import LEFT_OUT, select
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.storage.location import Pathlike
-from cwas_dask.io.tabular.region_join import Regions, with_join
+from cwas_dask.io.tabular.region_join import Regions
 from cwas_dask.io.tabular.region_lists import read_places
 from cwas_dask.numerics.statistics.edge_moments import RunningAnova, RunningCorrelation
 
@@ -104,10 +104,12 @@ def assess(
         "sites": _site_differences(values, site_numbers, by_site) if by_site else None,
         "phenotypes": _with_phenotypes(store, asked, model, rows, values) if asked and model else [],
     }
+    if joined_by:
+        findings["regions_joined_by"] = joined_by
     table = _table(store, values, site_numbers)
     if site_name:
         table = table.assign(site=sites)
-    return Quality(table, with_join(findings, joined_by), qc_fc if findings["qc_fc"] else None, distances)
+    return Quality(table, findings, qc_fc if findings["qc_fc"] else None, distances)
 
 
 def _distances(

@@ -4,7 +4,8 @@ import json
 
 import xarray as xr
 
-from cwas_dask.catalogue import methods
+from cwas_dask.catalogue import kind_of, methods
+from cwas_dask.errors import InputError
 from cwas_dask.provenance import InferenceRecord, Provenance, tested_phenotypes
 from cwas_dask.results.attributes import provenance_of, rules_used
 
@@ -26,6 +27,9 @@ def as_selected(result: xr.Dataset) -> xr.Dataset:
     described = _phenotypes_described(record)
     held = phenotypes_of(result)
     analysed = selection.get("phenotypes_analysed", described)
+    has_rows_by_name = result.attrs["method"] in methods("linkwise") or kind_of(result).many_phenotypes
+    if not held and len(analysed) > 1 and has_rows_by_name:
+        raise InputError("This selection has lost its phenotype's name. Select it again without drop=True.")
     if held and set(held) < set(analysed):
         selection["phenotypes"] = len(held)
         selection["phenotypes_analysed"] = analysed

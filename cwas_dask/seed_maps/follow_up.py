@@ -13,6 +13,7 @@ from cwas_dask.engine.named_tasks import Shapes, lazy_variables
 from cwas_dask.errors import check_choice, listing, warn
 from cwas_dask.io.images.node_maps import Mask, select_nodes
 from cwas_dask.keys import digest
+from cwas_dask.provenance import Provenance
 from cwas_dask.results.attributes import cohort_record, node_coordinates, noting_warnings, result_attributes
 from cwas_dask.seed_maps.seed_fits import seed_fits
 from cwas_dask.study.study import Aligned
@@ -92,7 +93,12 @@ def follow_up(cohort: Cohort, design: Design, seed_mask: Mask, *, connectivity: 
         f"mean_{connectivity}": fits["mean"].isel(seeds=0),
         "seed": xr.Variable("node", np.isin(nodes, seeds)),
     }
-    provenance = {"note": DESCRIPTIVE, "contrasts": list(contrasts), **model.record, "cohort": cohort_record(store)}
+    provenance: Provenance = {
+        "note": DESCRIPTIVE,
+        "contrasts": list(contrasts),
+        **model.record,
+        "cohort": cohort_record(store),
+    }
     if not fisher:
         provenance["options"] = {"connectivity": "r"}
     attrs = result_attributes("follow-up", store.space, key, provenance) | {"note": DESCRIPTIVE}

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from cwas_dask.io.storage.location import Location, Pathlike
 from cwas_dask.io.tabular.ids import natural
 from cwas_dask.io.tabular.region_join import Regions
 from cwas_dask.io.tabular.region_lists import read_groups
+from cwas_dask.provenance import NetworksRecord
 from cwas_dask.space.parcels import Parcels
 from cwas_dask.space.space import Space
 
@@ -88,7 +89,7 @@ class NetworkChoice:
 
     def choose(
         self, space: Space, parcels: Parcels | None, regions: Regions | None
-    ) -> tuple[Parcels, dict[str, Any], str]:
+    ) -> tuple[Parcels, NetworksRecord, str]:
         """Return the networks as groups of nodes or `parcels`, a record for provenance, and how a table was joined."""
         misplaced_option = self.network_column if self._is_image else self.network_labels
         if misplaced_option:
@@ -104,5 +105,5 @@ class NetworkChoice:
             known = space.coords.get("region") if parcels is None else parcels.names
             which = "" if known is None else f": {listing(known[position] for position in outside)}"
             warn(f"{self._name}: the tests of networks leave out {counted(len(outside), unit)} in no network{which}.")
-        record = {"source": self._name, "unit": unit, "outside": len(outside)}
+        record: NetworksRecord = {"source": self._name, "unit": unit, "outside": len(outside)}
         return Parcels(labels, tuple(names)), record, joined_by

@@ -88,3 +88,11 @@ def test_a_saved_selection(result, tmp_path):
 def test_the_title_names_an_approximate_solver(regions, solver):
     found = cw.skpcr(regions.cohort, regions.design, permutations=19, components=2, solver=solver, cache=False)
     assert (f"({solver} solver)" in cw.summary(found).title) == (solver != "exact")
+
+
+@pytest.mark.filterwarnings("ignore::cwas_dask.CwasWarning")
+@pytest.mark.parametrize("method", [cw.bwas, cw.phewas])
+def test_a_result_that_lists_rows_by_phenotype_needs_the_selected_ones_name(method, study):
+    result = method(study.cohort, cw.Design(study.table, test=["group", "age"]), inference="permutation")
+    with pytest.raises(cw.InputError, match="without drop=True"):
+        cw.summary(result.isel(phenotype=0, drop=True))

@@ -13,6 +13,7 @@ from cwas_dask.design.phenotypes.levels import find_level
 from cwas_dask.errors import InputError, suggestion
 from cwas_dask.io.tabular.tables import Table
 from cwas_dask.io.tabular.text import fold
+from cwas_dask.provenance import Provenance, TermRecord
 
 Data = Mapping[str, np.ndarray]
 _MOST_FACTORS = 3
@@ -95,12 +96,12 @@ class Direction:
         return f"higher in {self.compared if positive else self.reference}"
 
 
-def tested_terms(record: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def tested_terms(record: Provenance) -> dict[str, TermRecord]:
     """The tested terms of a model's record or of a provenance, by name. Results of earlier releases have none."""
     return {term["name"]: term for term in record.get("terms", ()) if term["role"] == TESTED}
 
 
-def direction_of(record: Mapping[str, Any], phenotype: str | None = None) -> Direction | None:
+def direction_of(record: Provenance, phenotype: str | None = None) -> Direction | None:
     """The two levels that a phenotype compares, or None. It need not be named if the record has only one."""
     name = phenotype or record.get("test")
     if isinstance(name, list) and len(name) == 1:

@@ -11,13 +11,13 @@ Positions say nothing of which labels an image lacked, so they join only to a ta
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.tabular.tables import Table
 from cwas_dask.io.tabular.text import fold
+from cwas_dask.provenance import Provenance
 from cwas_dask.space.space import Space
 
 BACKGROUND_NAME = re.compile(
@@ -99,11 +99,11 @@ def join_regions(table: Table, regions: Regions, values: Collection[str] = (), a
     return Join([match.rows[place] for place in joiner.needed], f"{table.name} was joined to the regions {match.rule}.")
 
 
-def with_join(provenance: Mapping[str, Any], *sentences: str) -> dict[str, Any]:
+def with_join(provenance: Provenance, *sentences: str) -> Provenance:
     """Return a run's provenance with these sentences added to its account of how tables were joined to regions."""
     said = [provenance.get("regions_joined_by", ""), *sentences]
     if not any(said):
-        return dict(provenance)
+        return provenance.copy()
     return {**provenance, "regions_joined_by": " ".join(dict.fromkeys(filter(None, said)))}
 
 

@@ -55,7 +55,7 @@ class UnequalNoise:
 
     def _mean_variance(self, products: np.ndarray) -> np.floating:
         """σ² = trace(R·D·R) / trace(R), from the residuals' `products` (pair,)."""
-        return products[self._on_diagonal].sum() / self.dof  # type: ignore[no-any-return]
+        return products[self._on_diagonal].sum() / self.dof
 
     def _residual_covariance(self, entries: np.ndarray) -> np.ndarray:
         """R·D·R at `pairs`, from D's `entries` (pair,). It is D − B·Hᵀ − H·Bᵀ, with H = D·B − B·Bᵀ·D·B / 2."""

@@ -8,7 +8,7 @@ import xarray as xr
 from cwas_dask.design.phenotypes.terms import INTERACTION, LEVELS, MEASURE, TESTED, TRANSFORMATION
 from cwas_dask.design.sample import FEWEST, RARE
 from cwas_dask.errors import listing
-from cwas_dask.provenance import InferenceRecord, Provenance, Sample, Term
+from cwas_dask.provenance import InferenceRecord, Provenance, Sample, TermRecord
 from cwas_dask.report.methods_paragraph import flips_signs
 from cwas_dask.report.tables.page_tables import PageTable
 from cwas_dask.results.primary import primary_of, was_chosen
@@ -107,7 +107,7 @@ def design_table(record: Provenance) -> PageTable | None:
     return PageTable("Design", (), rows)
 
 
-def _how_read(term: Term) -> str:
+def _how_read(term: TermRecord) -> str:
     """An entry of the provenance's `terms`, in words."""
     if term["type"] == INTERACTION:
         return "an interaction of " + " and ".join(f"{part['name']} ({_how_read(part)})" for part in term["parts"])

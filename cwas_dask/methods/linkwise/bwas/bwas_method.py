@@ -5,7 +5,7 @@ The linear model on each link is in numerics/statistics/link_scores.py, and its 
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import xarray as xr
@@ -26,8 +26,9 @@ from cwas_dask.methods.linkwise.bwas.bwas_report import BwasReport
 from cwas_dask.methods.linkwise.bwas.link_fields import link_field, smoothness, warn_outside_validation
 from cwas_dask.methods.linkwise.bwas.link_inference import LinkInference
 from cwas_dask.methods.linkwise.bwas.link_sites import peaks_by_site
-from cwas_dask.methods.linkwise.bwas.link_tables import DEFAULT_RULE, RULES
+from cwas_dask.methods.linkwise.bwas.link_tables import DEFAULT_PRIMARY, PRIMARIES
 from cwas_dask.numerics.statistics.random_field import LOWEST_Z, LinkField
+from cwas_dask.provenance import RandomFieldRecord
 from cwas_dask.results.attributes import node_coordinates, phenotype_coordinates, result_attributes
 from cwas_dask.space.topology import spacing, touching
 from cwas_dask.study.method import Method
@@ -47,6 +48,9 @@ def _check_links_by_chance(random_field: LinkField, cdt: float, draws: Draws, fa
             f"A threshold of {cdt:g} would keep about {expected[0]:,.0f} links by chance alone. Raise --cdt to "
             f"{heights[np.argmax(expected < MOST_LINKS / 2)]:.1f} or more{fewer}."
         )
+
+
+_PRIMARY_HELP = f"What gives the verdict.  [default: {DEFAULT_PRIMARY}]"
 
 
 @dataclass(frozen=True)
@@ -74,9 +78,9 @@ class _Study(Study):
         shared = len(np.intersect1d(self.seeds, self.scope.targets))
         return len(self.seeds) * len(self.scope.targets) - shared * (shared + 1) // 2
 
-    def inference_record(self) -> dict[str, dict[str, Any]]:
+    def inference_record(self) -> dict[str, RandomFieldRecord]:
         """Describe each phenotype's smoothness and thresholds for the provenance, under its tested column's name."""
-        record = {}
+        record: dict[str, RandomFieldRecord] = {}
         contrasts = self.draws.model.contrasts.values()
         for columns, width, thresholds in zip(contrasts, self.widths, self.thresholds, strict=True):
             record[next(iter(columns))] = {
@@ -102,7 +106,7 @@ class Bwas(Method[_Study]):
     search_region: Annotated[str, Flag("mask|ball")] = "mask"
     clustering: Annotated[str, Flag("connected|paired")] = "connected"
     across_phenotypes: Annotated[bool, Switch("each_phenotype", "Correct each phenotype alone.")] = True
-    primary: Annotated[str | None, Flag("peak|cluster", f"What gives the verdict.  [default: {DEFAULT_RULE}]")] = None
+    primary: Annotated[str | None, Flag("peak|cluster", _PRIMARY_HELP)] = None
 
     def __post_init__(self) -> None:
         check_positive("cdt", self.cdt)
@@ -112,7 +116,7 @@ class Bwas(Method[_Study]):
         if self.resampling.random_state and not self.resampling.permutations:
             warn("--random-state is not used, since nothing is drawn without --permutations. Leave it out.")
         if self.primary is not None:
-            check_choice("primary correction", self.primary, RULES)
+            check_choice("primary correction", self.primary, PRIMARIES)
         if self.primary == "cluster" and self.cdt < LOWEST_Z and not self.resampling.permutations:
             raise InputError(
                 f"Random-field theory has no p-value for clusters at a threshold under {LOWEST_Z}, so they cannot "
@@ -195,7 +199,7 @@ class Bwas(Method[_Study]):
             "across_phenotypes": self.across_phenotypes,
             "seeds": len(study.seeds),
             "targets": len(study.scope.targets),
-            "primary": self.primary or DEFAULT_RULE,
+            "primary": self.primary or DEFAULT_PRIMARY,
         }
         key = digest(job.key, options)
 

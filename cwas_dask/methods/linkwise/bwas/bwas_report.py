@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cwas_dask.errors import counted, listing
-from cwas_dask.methods.linkwise.bwas.link_tables import RULES, end_maps, link_table, p_column, rule_of
+from cwas_dask.methods.linkwise.bwas.link_tables import PRIMARIES, end_maps, link_table, p_column, primary_correction
 from cwas_dask.methods.linkwise.bwas.link_verdict import link_verdict
 from cwas_dask.results.attributes import provenance_of
 from cwas_dask.results.result_kind import BrainMap, Chart, Pictures, ResultKind, Tables
@@ -42,7 +42,7 @@ class BwasReport(ResultKind):
                 f"random-field theory on the {facts['search_region']}, at a smoothness of {fwhm} mm FWHM; for peaks, "
                 "from Bonferroni's bound where that was smaller"
             )
-        return facts | {"inference": inference, "judged_by": RULES[rule_of(result)]}
+        return facts | {"inference": inference, "judged_by": PRIMARIES[primary_correction(result)]}
 
     @classmethod
     def findings(cls, result: xr.Dataset) -> Findings:
@@ -71,7 +71,7 @@ class BwasReport(ResultKind):
 
     @classmethod
     def marked_by(cls, result: xr.Dataset) -> dict[str, str]:
-        return {"fc_clusters": p_column(result, rule_of(result))}
+        return {"fc_clusters": p_column(result, primary_correction(result))}
 
     @classmethod
     def more_maps(cls, result: xr.Dataset) -> Iterator[tuple[str | None, str, np.ndarray]]:

@@ -12,8 +12,8 @@ from cwas_dask.io.storage.location import Pathlike
 from cwas_dask.results.attributes import open_result, provenance_of, space_of
 from cwas_dask.results.result_kind import LEVEL
 
-RULES = {"cluster": "FC-cluster size", "peak": "peak height"}
-DEFAULT_RULE = "peak"
+PRIMARIES = {"cluster": "FC-cluster size", "peak": "peak height"}
+DEFAULT_PRIMARY = "peak"
 _MOST_MAPS = 100
 
 
@@ -118,9 +118,9 @@ def fc_clusters(result: xr.Dataset | Pathlike) -> pd.DataFrame:
     return link_table(result, "fc_cluster")
 
 
-def rule_of(result: xr.Dataset) -> str:
-    """Return the key of `RULES` that gives the verdict. Results of version 0.1.0 record none, and get the default."""
-    return str(provenance_of(result)["options"].get("primary", DEFAULT_RULE))
+def primary_correction(result: xr.Dataset) -> str:
+    """Return the key of `PRIMARIES` that gives the verdict. Version 0.1.0 recorded none, and gets the default."""
+    return str(provenance_of(result)["options"].get("primary", DEFAULT_PRIMARY))
 
 
 def p_column(result: xr.Dataset, rule: str) -> str:
@@ -132,7 +132,7 @@ def p_column(result: xr.Dataset, rule: str) -> str:
 
 def significant(result: xr.Dataset, clusters: pd.DataFrame) -> pd.DataFrame:
     """Keep the `clusters` that are significant by the rule that gives the verdict."""
-    return clusters[clusters[p_column(result, rule_of(result))] <= LEVEL]
+    return clusters[clusters[p_column(result, primary_correction(result))] <= LEVEL]
 
 
 def end_maps(result: xr.Dataset) -> Iterator[tuple[str | None, str, np.ndarray]]:
@@ -141,7 +141,7 @@ def end_maps(result: xr.Dataset) -> Iterator[tuple[str | None, str, np.ndarray]]
     A map (node) is 1 at the cluster's first ends, 2 at its second ends, and 3 at a node that is both.
     """
     clusters = link_table(result, "fc_cluster")
-    p_columns = [p_column(result, "cluster"), p_column(result, rule_of(result))]
+    p_columns = [p_column(result, "cluster"), p_column(result, primary_correction(result))]
     found = clusters[(clusters[p_columns] <= LEVEL).any(axis=1)].sort_values("size", ascending=False, kind="stable")
     for row in found[:_MOST_MAPS].itertuples():
         phenotype = getattr(row, "phenotype", None)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from cwas_dask.design.phenotypes.terms import direction_of
 from cwas_dask.errors import counted
-from cwas_dask.methods.linkwise.bwas.link_tables import RULES, p_column, rule_of
+from cwas_dask.methods.linkwise.bwas.link_tables import PRIMARIES, p_column, primary_correction
 from cwas_dask.results.attributes import provenance_of
 from cwas_dask.results.result_kind import LEVEL, NOTHING
 from cwas_dask.results.schema.findings import Sentence, Verdict
@@ -22,8 +22,8 @@ def link_verdict(result: xr.Dataset, tables: Mapping[str, pd.DataFrame], phenoty
     `tables` has the result's table along ``link`` and its table along ``fc_cluster``.
     """
     record = provenance_of(result)
-    primary = rule_of(result)
-    (secondary,) = RULES.keys() - {primary}
+    primary = primary_correction(result)
+    (secondary,) = PRIMARIES.keys() - {primary}
 
     def rows_tested_by(rule: str) -> pd.DataFrame:
         table = tables[_TESTED[rule][0]]
@@ -32,7 +32,7 @@ def link_verdict(result: xr.Dataset, tables: Mapping[str, pd.DataFrame], phenoty
     rows = rows_tested_by(primary)
     found = rows[rows[p_column(result, primary)] <= LEVEL]
     source = "permutation" if record["options"]["permutations"] else "parametric"
-    by = f"by {RULES[primary]} at FWE {LEVEL} ({source})"
+    by = f"by {PRIMARIES[primary]} at FWE {LEVEL} ({source})"
     text = f"Significant {by}: {counted(len(found), _TESTED[primary][1])}." if len(found) else f"{NOTHING} {by}."
 
     details = []
@@ -45,7 +45,7 @@ def link_verdict(result: xr.Dataset, tables: Mapping[str, pd.DataFrame], phenoty
     secondary_p = rows_tested_by(secondary)[p_column(result, secondary)]
     if secondary_p.empty or secondary_p.notna().any():  # paired clusters have no parametric p-values
         count = counted(int((secondary_p <= LEVEL).sum()), _TESTED[secondary][1])
-        details.append(Sentence(f"Secondary, by {RULES[secondary]}: {count}.", "secondary"))
+        details.append(Sentence(f"Secondary, by {PRIMARIES[secondary]}: {count}.", "secondary"))
     return Verdict(text, len(found) > 0, tuple(details), phenotype)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from cwas_dask.errors import InputError, listing, warn
 from cwas_dask.keys import digest
 from cwas_dask.numerics.statistics.linear import orthonormal_residuals
 from cwas_dask.numerics.statistics.unequal_noise import UnequalNoise
+from cwas_dask.provenance import InferenceRecord, TermRecord
 
 FEWEST_DOF = 8
 FEWEST_CASES = 3  # subjects who differ from the rest
@@ -41,7 +41,7 @@ class Panel:
 
     phenotypes: Sequence[Phenotype]
     skipped: Mapping[str, str]  # the columns that cannot be tested, and why
-    terms: Sequence[dict[str, Any]] = ()  # how each phenotype was read, for the provenance
+    terms: Sequence[TermRecord] = ()  # how each phenotype was read, for the provenance
 
     @cached_property
     def key(self) -> str:
@@ -59,7 +59,7 @@ class Panel:
 
 def with_rules(
     panel: Panel, model: Model, asked: str, sample: Callable[[], NoiseSample], obstacle: str | None
-) -> tuple[Panel, dict[str, Any]]:
+) -> tuple[Panel, InferenceRecord]:
     """The panel with each phenotype set up for its rule, and the record of the choice. See `choose_rules`."""
     choice = choose_rules(model, panel.phenotypes, asked, sample, obstacle, partial(_for_robust_test, model))
     phenotypes = [
@@ -157,7 +157,7 @@ def read_panel(asked: Question, model: Model, units: Sequence[str], scans: Mappi
     position_of = {unit: position for position, unit in enumerate(chosen.rows)}
     skipped = dict(asked.passed_over)
     phenotypes: list[Phenotype] = []
-    described: list[dict[str, Any]] = []
+    described: list[TermRecord] = []
     # What is doubtful is gathered, so that a thousand columns give one warning of each kind.
     doubtful: list[str] = []
     from_one_visit: list[str] = []

@@ -22,6 +22,7 @@ from cwas_dask.node_analysis.components import ComponentOptions
 from cwas_dask.node_analysis.node_method import NodeMethod
 from cwas_dask.numerics.compiled.jit import one_thread
 from cwas_dask.numerics.statistics.fdr import adjust
+from cwas_dask.provenance import Provenance
 from cwas_dask.results.attributes import PENDING, labelled, node_coordinates, phenotype_coordinates, result_attributes
 from cwas_dask.study.study import Aligned, Study
 
@@ -94,7 +95,7 @@ class Phewas(ComponentOptions, NodeMethod):
         aligned = Aligned(model, self.masks.scope(store, store.positions(model.scans), model.visits))
         with one_thread():
             panel = read_panel(asked, model, store.subjects, scans)
-            model = replace(model, record=model.record | {"terms": [*panel.terms, *model.record["terms"]]})
+            model = replace(model, record={**model.record, "terms": [*panel.terms, *model.record["terms"]]})
             inference = self.resampling.inference
             panel, rule_record = with_rules(panel, model, inference, lambda: aligned.noise_sample, self.obstacle)
         reasons = listing((f"{name!r} ({why})" for name, why in panel.skipped.items()), 5)
@@ -102,10 +103,11 @@ class Phewas(ComponentOptions, NodeMethod):
             raise InputError(f"{source}: no column can be tested: {reasons}. Mend them, or name others.")
         if len(panel.skipped) > len(asked.passed_over):
             warn(f"{source}: {counted(len(panel.skipped), 'column')} cannot be tested: {reasons}.")
-        record = model.record | {
+        record: Provenance = {
+            **model.record,
             "test": list(rule_record["used"]),
             "inference_rule": rule_record,
-            "skipped": panel.skipped,
+            "skipped": dict(panel.skipped),
         }
         draws = Draws(_with_rules_of(panel, replace(model, record=record)), permutations, random_state)
         return self.on(PanelStudy(aligned.scope, seeds, draws, resources, panel))

@@ -16,6 +16,7 @@ from cwas_dask.design.model import MEAN, Model
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.numerics.statistics.linear import orthonormal_residuals
+from cwas_dask.provenance import Provenance
 from cwas_dask.results.attributes import cohort_record
 from cwas_dask.study.study import Aligned, Resampling
 
@@ -51,7 +52,10 @@ def align_paired(
     motion_before = before.covariates()["mean_fd"][before.positions(both)]
     design = design or Design(pd.DataFrame({"participant_id": both}), covariates="1")
     model = align(design, both, {"mean_fd": motion_after - motion_before}, needs_test=False, labels=labels)
-    record = {"subjects_dropped": model.record["subjects_dropped"] | unpaired, "baseline": cohort_record(before)}
+    record: Provenance = {
+        "subjects_dropped": model.record["subjects_dropped"] | unpaired,
+        "baseline": cohort_record(before),
+    }
     draws = Draws.checked(
         replace(model, record=model.record | record), resampling.permutations, resampling.random_state
     )
