@@ -70,7 +70,7 @@ class NodeStatistic(Generic[Features]):
         For the memory plan: the statistic's rows, the size of a seed's features, and what the test works in. By
         default the features may be as large as a kernel, and the test may hold eight kernels.
     key_parts
-        They replace the reduction, draws and options in the key, so that a release's checkpoints stay valid.
+        They replace the reduction, draws and options in the key, so that a result keeps the key that releases gave it.
     seeds_at_once
         How many seeds in a row are tested against a phenotype, so that its draws stay in the CPU cache.
     """
