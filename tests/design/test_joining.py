@@ -294,3 +294,44 @@ def test_dates_are_visit_order_under_either_tables_name_for_them(long):
     tables = [long[["participant_id", "score"]].assign(session_id=days), long[["participant_id"]].assign(session=days)]
     for name in ("session", "session_id"):
         assert_allclose(model(tables, units, test=name).contrasts[name][name], [-0.5, 0.5] * 16)
+
+
+NUMBERED = [f"{person}_ses-{session}" for person in PEOPLE for session in (1, 2)]
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("SES", [1, 2, 2, 1]),
+        ("ses", [1, 2, 3, 4, 5]),
+        ("SES", [1.25, 12.5, -1.25, 7]),
+        ("ses", ["low", "middle", "high"]),
+        ("wave", [1, 1, 2]),
+    ],
+)
+def test_a_trait_that_is_named_like_a_session_stays_a_trait(long, name, values):
+    visits = long.assign(session=[1, 2] * 16).rename(columns={"session": "visit"})
+    traits = pd.DataFrame({"participant_id": PEOPLE, name: np.resize(values, 16)})
+    joined = visits.merge(traits)
+    expected = model(joined.rename(columns={name: "trait"}), NUMBERED, test="group", covariates="trait")
+    for tables in (joined, joined.drop(columns="visit")[::2], [visits, traits], [traits, visits]):
+        assert_same(model(tables, NUMBERED, test="group", covariates=name), expected)
+    baseline = align(cw.Design([visits, traits], test="group", covariates=name, where="visit == 1"), PEOPLE)
+    assert_allclose(baseline.basis, expected.basis, atol=1e-12)
+
+
+def test_status_is_read_beside_another_tables_sessions_of_that_name(long):
+    visits = long.rename(columns={"session": "ses"})
+    status = pd.DataFrame({"participant_id": PEOPLE, "SES": np.arange(16) % 5})
+    expected = model(long.merge(status.rename(columns={"SES": "status"})), test="group", covariates="status")
+    assert_same(model([visits, status], test="group", covariates="SES"), expected)
+
+
+def test_ses_with_the_scans_labels_still_chooses_a_visit(long):
+    chosen = long[::2].drop(columns="session").assign(ses=[1, 1, 2, 2] * 4)
+    expected = [f"{person}_ses-{session}" for person, session in zip(PEOPLE, chosen.ses, strict=True)]
+    assert model(chosen, NUMBERED, test="group").record["scans_used"] == expected
+    in_capitals = chosen.rename(columns={"ses": "SES"})
+    with pytest.warns(cw.CwasWarning, match="read as socioeconomic status"):
+        assert model(in_capitals, NUMBERED, test="group").record["scans_used"] == NUMBERED
+    assert model(in_capitals, NUMBERED, test="group", session_column="SES").record["scans_used"] == expected

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from cwas_dask.design.phenotypes.sessions import find_session_column, session_key
+from cwas_dask.design.phenotypes.sessions import find_session_column, session_key, traits_named_like_sessions
 from cwas_dask.errors import InputError, counted, listing, warn
 from cwas_dask.io.tabular.ids import ID_COLUMNS, match_ids, plain
 from cwas_dask.io.tabular.tables import LineOf, Table
@@ -93,7 +93,8 @@ def merge_tables(tables: Sequence[Table], id_column: str | None, session_column:
     keys = set(map(fold, header))
     for index, source in enumerate(sources):
         for column in source.table.header:
-            if column and column != source.id_column and fold(column) not in keys:
+            is_status = column == "SES" and column != source.session_column  # beside another table's `ses`
+            if column and column != source.id_column and (is_status or fold(column) not in keys):
                 holders[fold(column)].append((index, column))
     for index, source in enumerate(sources):
         source.table.hold(name for held in holders.values() if held[1:] for owner, name in held if owner == index)
@@ -152,6 +153,15 @@ def _sources(tables: Sequence[Table], id_column: str | None, session_column: str
         for table, column in zip(tables, id_columns, strict=True)
     ]
     repeats = any(count > 1 for cells in ids for count in Counter(filter(None, cells)).values())
+    known_sessions: set[str] = set()
+    for table, cells in zip(tables, ids, strict=True):
+        rows_of_people = _rows_by_id(cells).values()
+        if any(len(rows) > 1 for rows in rows_of_people):
+            traits = traits_named_like_sessions(table, rows_of_people, ())
+            if long_column := (session_column and table.find(session_column)) or find_session_column(
+                table, True, traits
+            ):
+                known_sessions.update(map(session_key, table.cells(long_column)))
     people: dict[str, None] = {}
     sources: list[_Source] = []
     for table, column, cells in zip(tables, id_columns, ids, strict=True):
@@ -169,7 +179,10 @@ def _sources(tables: Sequence[Table], id_column: str | None, session_column: str
                 f"({listing(people, 3)}). Spell them alike, or name the column of ids with --id-column."
             )
         person_of = {row: person for person, rows in found.items() for row in rows}
-        sessions = (session_column and table.find(session_column)) or find_session_column(table, repeats)
+        sessions = session_column and table.find(session_column)
+        if not sessions:
+            traits = traits_named_like_sessions(table, _rows_by_id(cells).values(), known_sessions)
+            sessions = find_session_column(table, repeats, traits)
         labels = table.cells(sessions) if sessions else [""] * len(cells)
         by_person: dict[str, dict[str, list[int]]] = {}
         for row, (cell, label) in enumerate(zip(cells, labels, strict=True)):
@@ -178,6 +191,14 @@ def _sources(tables: Sequence[Table], id_column: str | None, session_column: str
         people |= dict.fromkeys(by_person)
         sources.append(_Source(table, column, sessions, by_person))
     return sources
+
+
+def _rows_by_id(ids: Sequence[str]) -> dict[str, list[int]]:
+    rows = defaultdict(list)
+    for row, name in enumerate(ids):
+        if name:
+            rows[name].append(row)
+    return rows
 
 
 def _warn_of_unshared_sessions(sources: Sequence[_Source]) -> None:

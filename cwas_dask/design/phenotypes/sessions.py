@@ -1,7 +1,7 @@
 """A table's rows and columns for a cohort that has a unit for each subject and session."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from cwas_dask.errors import InputError, counted, listing, warn
@@ -13,6 +13,7 @@ SESSION = "session"
 _NAMES = (SESSION, "session_id", "ses", "eventname")  # BIDS's, and ABCD's
 _LOOSER_NAMES = ("visit", "visit_id", "viscode", "timepoint", "instance", "redcap_event_name", "event_id", "wave")
 SESSION_COLUMNS = (*_NAMES, *_LOOSER_NAMES)
+_STATUS = re.compile(r"[-+]?[0-9.,]+|(low|mid|med|high|upper).*")  # a value of socioeconomic status
 _INSTANCE = re.compile(r"(?:f\.)?(\d+)[-.](\d)\.0|(p\d+)_i(\d)(?:_a0)?")  # UK Biobank's 21003-2.0 and p21003_i2
 
 
@@ -47,9 +48,41 @@ def session_key(session: str) -> str:
     return re.sub(r"^0+(?=\d)", "", re.sub(r"[\W_]+", "", bare))
 
 
-def find_session_column(table: Table, repeats: bool) -> str | None:
-    """The table's column of sessions, if any. It may have a less usual name only if the table `repeats` subjects."""
-    return table.find(*_NAMES, *(_LOOSER_NAMES if repeats else ()))
+def find_session_column(table: Table, repeats: bool, traits: Collection[str] = ()) -> str | None:
+    """The table's column of sessions, if any. It may have a less usual name only if the table `repeats` subjects.
+
+    The columns in `traits` are passed over.
+    """
+    for name in (*_NAMES, *(_LOOSER_NAMES if repeats else ())):
+        column = table.find(name)
+        if column and column not in traits:
+            return column
+    return None
+
+
+def traits_named_like_sessions(table: Table, people: Iterable[Sequence[int]], sessions: Collection[str]) -> list[str]:
+    """The columns `ses` and `wave`, where they are a person's socioeconomic status and wave of recruitment.
+
+    Such a column differs between people, and never between one person's rows. `people` has each person's rows, and
+    `sessions` has the keys of the sessions that are known from the scans or from other tables.
+    """
+    people = list(people)
+    repeats = any(len(rows) > 1 for rows in people)
+    traits = []
+    for column in table.usable(["ses", "wave"]):
+        cells = table.cells(column)
+        values_of_people = [{fold(cells[row]) for row in rows if not is_blank(cells[row])} for rows in people]
+        values: set[str] = set().union(*values_of_people)
+        if len(values) < 2 or any(len(person_values) > 1 for person_values in values_of_people):
+            continue
+        if fold(column) == "ses":
+            # With a row per person, it may also say which of their visits to take.
+            known = sum(session_key(value) in sessions for value in values)
+            may_choose_a_visit = column != "SES" and not repeats and known > len(values) / 2
+            if may_choose_a_visit or not any(map(_STATUS.fullmatch, values)):
+                continue
+        traits.append(column)
+    return traits
 
 
 def rows_by_session(
@@ -66,8 +99,15 @@ def rows_by_session(
     """
     units = [unit for unit in units if split_unit(unit)[0] in people]
     repeats = any(len(rows) > 1 for rows in people.values())
-    column, labels = _session_labels(table, units, id_column, named, repeats)
+    sessions = {session_key(split_unit(unit)[1]) for unit in units}
+    traits = traits_named_like_sessions(table, people.values(), sessions)
+    column, labels = _session_labels(table, units, id_column, named, repeats, traits)
     if column is None:
+        if "SES" in traits and set(map(session_key, table.cells("SES"))) - {""} <= sessions:
+            warn(
+                f"{table.name}: column 'SES' is read as socioeconomic status, though its values are also the sessions' "
+                "labels. If it says which visit a row is, pass --session-column SES."
+            )
         rule = "The table has no column of sessions, so a subject's row serves all of their scans."
         return VisitRows({unit: people[split_unit(unit)[0]] for unit in units}, rule)
     keys = [session_key(label) for label in labels]
@@ -154,12 +194,12 @@ def _are_baselines(matched: Sequence[str], units: Sequence[str]) -> bool:
 
 
 def _session_labels(
-    table: Table, units: Sequence[str], id_column: str, named: str | None, repeats: bool
+    table: Table, units: Sequence[str], id_column: str, named: str | None, repeats: bool, traits: Collection[str]
 ) -> tuple[str | None, list[str]]:
     """The column that says which visit each row is, and its labels. It is the first that has any of the cohort's."""
     columns = [named] if named else []
-    if not named and find_session_column(table, repeats):
-        columns = table.usable(SESSION_COLUMNS)
+    if not named and find_session_column(table, repeats, traits):
+        columns = [column for column in table.usable(SESSION_COLUMNS) if column not in traits]
     choices = [(column, table.cells(column)) for column in columns]
     choices += [(column, table.value_codes[column]) for column in columns if column in table.value_codes]
     in_ids = [(id_column, [person_and_visit(cell)[1] for cell in table.cells(id_column)])]
