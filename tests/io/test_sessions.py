@@ -65,6 +65,10 @@ DOUBTFUL = [
     ("S{who}_{when}.npy", ["1", "2"], "S{}"),
     ("{who}_{when}.npy", ["drug", "placebo"], "{}"),
     ("S{who}{when}.npy", ["a", "b"], "S{}"),
+    ("sub-{who}{when}_bold.nii", ["a", "b"], "sub-{}"),
+    ("S{who}_{when}.npy", ["01-02-2019", "23-04-2020"], "S{}"),
+    ("S{who}_{when}.npy", ["01Feb2019", "23Apr2020"], "S{}"),
+    ("S{who} {when}.npy", ["Time 1", "Time 2"], "S{}"),
 ]
 
 

@@ -19,13 +19,15 @@ _CERTAIN = (
 # These usually mean a visit, but T1 and T2 may be twins, and a date may be all the id that a person has.
 _LIKELY = (
     r"pre|post|before|after|bl|fu[0-9]{0,2}",
-    r"(?:tp|time|day|week|wk|month|year|scan|exam|mri?)[-_]?[0-9]+",
+    r"(?:tp|time|day|week|wk|month|year|scan|exam|mri?)[-_ ]?[0-9]+",
     r"[tvy][0-9]{1,2}|m[0-9]{2}|e[0-9]{4,}|d[0-9]{4}",
     r"[0-9]{1,2}(?:m|mo|months?|y|yrs?|years?|wks?|weeks?)",
     rf"{_DATE}(?:[t_]?[0-9]{{6}})?",
+    r"[0-3][0-9][-_.][0-3][0-9][-_.](?:19|20)[0-9]{2}",  # a date with its day or its month first
+    r"[0-3][0-9]-?(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)-?(?:19|20)[0-9]{2}",
 )
 _BIDS_KEY = re.compile(r"(?<![a-z])(sub|task|acq|rec|run|space|res|den|desc|seg|atlas|reg|hash)-$", re.IGNORECASE)
-_ENDING = re.compile(r"(.+)[._-]([^\W_]+)|(.*[0-9])([A-Da-d])")
+_ENDING = re.compile(r"(.+)(?<!^[Ss][Uu][Bb])[._-]([^\W_]+)|(.*[0-9])([A-Da-d])")
 _MOST_ENDINGS = 4  # more than this many different endings are numbers of people, not of visits
 
 
@@ -136,7 +138,7 @@ def split_endings(ids: Sequence[str]) -> SessionSplit | None:
     labels = {}
     for name in ids:
         ending = _ENDING.fullmatch(name)
-        if ending and (ending[1] or "").lower() != "sub":
+        if ending:
             rests[name] = ending[1] or ending[3]
             labels[name] = ending[2] or ending[4]
         else:
