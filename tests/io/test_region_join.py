@@ -233,3 +233,14 @@ def test_files_of_one_shape_are_read_only_if_z_scores_and_smoothness_agree(count
 def test_real_visits_are_read_from_their_folder_alone(tmp_path):
     cohort = cw.ingest(support.shared("data/stages"), tmp_path / "stages.zarr", sessions="apart", progress=False)
     assert (len(cohort.subjects), cohort.n_nodes) == (55 + 37, 419)
+
+
+def test_the_background_of_schaefers_surfaces_is_no_region(shipped):
+    file = shipped("label,name\n0,Background+FreeSurfer_Defined_Medial_Wall\n", "{label},{name}")
+    assert read_groups(file, regions("1234", numbered_in_files=True))[0] == NETWORKS
+
+
+def test_a_region_that_takes_the_backgrounds_row_is_pointed_out(shipped):
+    file = shipped("label,name,network\n0,Background,n/a\n", "{label},{name},{network}")
+    with pytest.warns(cw.CwasWarning, match="gives to the background"):
+        assert read_groups(file, regions("013"))[0] == ["", "Vis", "Default"]

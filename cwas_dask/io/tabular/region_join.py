@@ -21,7 +21,9 @@ from cwas_dask.provenance import Provenance
 from cwas_dask.space.space import Space
 
 BACKGROUND_NAME = re.compile(
-    r"(b')?(background|unknown|unclassified|unlabell?ed|none|null|empty|clear label|\?+|)'?", re.IGNORECASE
+    r"(b')?(background(\+freesurfer_defined_medial_wall)?|"  # as Schaefer's surfaces call it
+    r"unknown|unclassified|unlabell?ed|none|null|empty|clear label|\?+|)'?",
+    re.IGNORECASE,
 )
 # Titles without case or punctuation, in order of preference.
 NAME_TITLES = (r"(label|roi|region|parcel|structure|area)?names?", "labels?|regions?|rois?|parcels?|structure|node")
@@ -245,6 +247,11 @@ class _Joiner:
             doubt = (
                 f"its column {title!r} is taken for the atlas's labels, though its 0 is not named as the background. "
                 "If it only counts the rows from 0, write the labels in it."
+            )
+        elif self.background is not None and self.background in (matches[title][place] for place in self.needed):
+            doubt = (
+                f"a region is numbered 0, which its column {title!r} gives to the background. If the scans' files "
+                "count the regions from 0, give them a header of labels or names; else remove that region from them."
             )
         elif not is_key_title(title):
             doubt = f"its column {title!r} is taken for the atlas's labels. If it holds them, rename it to `label`."
