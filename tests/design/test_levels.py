@@ -211,3 +211,29 @@ def test_the_noisier_level_is_named(tmp_path):
         cw.glm(cohort, cw.Design(table, test="group"), permutations=19)
     (said,) = [str(warning.message) for warning in caught if "noise goes with" in str(warning.message)]
     assert "; higher in patient)" in said
+
+
+@pytest.mark.parametrize("name", ["testsite", "scannersite", "headcoil", "magnet", "scan_loc"])
+def test_more_names_of_numbered_labels(name):
+    with pytest.warns(cw.CwasWarning, match="one slope"):
+        model({name: [1, 2, 3]}, covariates=name)
+
+
+@pytest.mark.parametrize("name", ["STAI_state", "treatment_response", "category_fluency", "family_support"])
+def test_a_score_of_many_values_is_no_label(name):
+    assert model({name: range(20, 38)}, covariates=name).basis.shape[1] == 2
+
+
+@pytest.mark.parametrize("name", ["site", "family_number", "school"])
+def test_sites_and_families_may_be_many(name):
+    with pytest.warns(cw.CwasWarning, match="one slope"):
+        model({name: range(20, 38)}, covariates=name)
+
+
+def test_a_refusal_to_answer_is_no_silent_level():
+    smoker = {"smoker": ["Yes", "No", "No", "Yes", "Refused"]}
+    with pytest.warns(cw.CwasWarning, match="smoker:refused"):
+        assert model(smoker, covariates="smoker").basis.shape == (24, 3)
+    assert model(smoker, covariates="smoker", real="smoker:refused").basis.shape == (24, 3)
+    with pytest.warns(cw.CwasWarning, match="dropped 4"):
+        assert model(smoker, covariates="smoker", missing="smoker:refused").basis.shape == (20, 2)

@@ -15,6 +15,7 @@ from cwas_dask.io.tabular.text import fold
 _MISSING = {"", "n/a", "na", "n.a.", "n.a", "nan", "<na>", "null", "missing", ".", "?", "#n/a", "#null!"}
 _MISSING |= {"#value!", "#div/0!", "#ref!", "#num!", "#name?", "--", "–", "—"}
 _MISSING_AMONG_NUMBERS = {"none", "unknown", "-"}  # among words, these can be real levels
+_NO_ANSWER = re.compile(r"(refused?|declined?|prefer not)( to \w+)?|(don.?t|do not) know|no answer|not answered")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?")
 
 
@@ -55,6 +56,7 @@ def read_columns(
     readings = {request: _read(table, *request, rows, codes) for request in dict.fromkeys(wanted)}
     for reading in readings.values():
         name = reading.name
+        _warn_of_no_answers(table, name, reading.column, codes)
         kept = reading.kept
         if not kept:
             continue
@@ -67,6 +69,20 @@ def read_columns(
     problems = [problem for reading in readings.values() for problem in reading.problems]
     raise_all(problems + _undeclared(table, list(readings.values())))
     return {request: reading.column for request, reading in readings.items()}
+
+
+def _warn_of_no_answers(table: Table, name: str, column: Column, codes: Codes) -> None:
+    """Warn of levels such as Refused, which is how an SPSS or Stata file shows a code that it does not declare."""
+    if not column.categorical:
+        return
+    levels = set(np.delete(column.values, list(column.missing))) - for_column(codes.real, name)
+    if found := sorted(filter(_NO_ANSWER.fullmatch, levels)):
+        warn(
+            f"{table.name}: column {name!r} is used with {listing(map(repr, found))} as a level like the others. Pass "
+            f"{flag('missing', found, name)} or {flag('real', found, name)} to say whether it means missing.",
+            f"{table.name}: column {name!r} is used with a level that may mean no answer. Pass --missing or --real to "
+            "say which it is.",
+        )
 
 
 def _unquoted(table: Table, name: str) -> str:

@@ -36,8 +36,9 @@ _NEAR_SYNONYMS = (
 _MOST_COMPARED = 200  # levels; a column with more holds ids or free text
 
 _LABEL_STEMS = re.compile(
-    r"(scan|study|mri?|imaging|recruitment|acq|assessment)?"
-    r"(site|centre|center|scanner|batch|cohort|hospital|clinic|institution|manufacturer|vendor|machine|device|coil)"
+    r"(scan|scanner|study|mri?|imaging|recruitment|acq|assessment|test|data|head)?"
+    r"(site|centre|center|scanner|batch|cohort|hospital|clinic|institution|manufacturer|vendor|machine|device|coil|"
+    r"magnet|scanloc|scanlocation)"
     r"s?(id|no|nr|num|number|serialnumber|code|name|type|model|index|idx)?"
 )
 _LABEL_WORDS = (
@@ -52,6 +53,8 @@ _QUANTITY_WORDS = (
     "visits percent pct rate ratio volume length weight x y z tr te snr drift position pos temperature strength "
     "conflict cohesion environment anxiety performance grade grades members"
 )
+_MOST_GROUPS = 12  # with more values, `treatment_response` or `stai_state` is a score
+_NUMEROUS = "study dataset location city country lab facility institute school plate chip array serial family famid"
 _LAST_WORDS_OF_LABELS = {"id", "code", "label"}
 # UK Biobank's assessment centre, genotyping batch and ethnic background.
 _BIOBANK_LABELS = re.compile(r"(f\.|p|x)?(54|22000|21000)([-._]i?\d+([._]a?\d+)?)?", re.IGNORECASE)
@@ -177,8 +180,11 @@ def warn_of_spellings(source: str, spellings: Mapping[str, Spelling]) -> None:
         )
 
 
-def is_named_like_a_label(name: str) -> bool:
-    """Whether a column's name says that it tells sites, scanners, batches or groups apart."""
+def is_named_like_a_label(name: str, *, has_many_values: bool = False) -> bool:
+    """Whether a column's name says that it tells sites, scanners, batches or groups apart.
+
+    If it `has_many_values`, it must be named for something of which a study can have many, such as sites or families.
+    """
     if _BIOBANK_LABELS.fullmatch(name.strip()):
         return True
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
@@ -186,7 +192,12 @@ def is_named_like_a_label(name: str) -> bool:
         return False
     if words[-1] in _LAST_WORDS_OF_LABELS:
         return True
-    return any(word in _LABEL_WORDS.split() or _LABEL_STEMS.fullmatch(word) for word in words)
+    if any(map(_LABEL_STEMS.fullmatch, words)) or _LABEL_STEMS.fullmatch("".join(words)):
+        return True
+    if has_many_values:
+        nouns = [word for word in words if word not in ("id", "no", "nr", "num", "number")]
+        return bool(nouns) and nouns[-1] in _NUMEROUS.split()
+    return any(word in _LABEL_WORDS.split() for word in words)
 
 
 def are_numbered_labels(name: str, values: np.ndarray) -> bool:
@@ -198,7 +209,7 @@ def are_numbered_labels(name: str, values: np.ndarray) -> bool:
         return False
     is_whole = bool((levels == np.rint(levels)).all())
     is_few = len(levels) <= len(values) / 4
-    if is_named_like_a_label(name):
+    if is_named_like_a_label(name, has_many_values=len(levels) > _MOST_GROUPS):
         return is_whole or is_few
     # A few long numbers close together, such as the centres 11025 to 11027, are serial numbers under any name.
     return bool(is_whole and is_few and levels[0] >= 10_000 and np.ptp(levels) < levels[0] / 100)
