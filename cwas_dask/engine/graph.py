@@ -21,6 +21,7 @@ from cwas_dask.engine.block_cache import BlockCache, CachedBlock
 from cwas_dask.engine.buffers import keeping_buffers
 from cwas_dask.engine.client import Resources
 from cwas_dask.engine.memory import Need, Plan
+from cwas_dask.engine.named_tasks import UnfusedTask
 from cwas_dask.engine.steps import StepTasks
 from cwas_dask.engine.tiles import Scope
 from cwas_dask.keys import digest
@@ -223,7 +224,8 @@ class Blocks:
     def _lazy_graph(self) -> HighLevelGraph:
         given, tasks = self._inputs(range(len(self.plan.blocks)), self.name, None)
         for index, inputs in given.items():
-            tasks[self.name, index] = Task((self.name, index), run_planned_block, self.job, self.plan, index, *inputs)
+            key = (self.name, index)
+            tasks[key] = UnfusedTask(key, run_planned_block, self.job, self.plan, index, *inputs)
         prepared = self.job.prepared
         before = [] if prepared is None else [prepared]
         return HighLevelGraph.from_collections(self.name, MaterializedLayer(tasks), before)

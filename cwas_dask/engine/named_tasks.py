@@ -18,6 +18,16 @@ TABLES = "tables"  # a lazy scalar that holds DataFrames of lengths not yet know
 Shapes = Mapping[str, tuple[tuple[str, ...], Any]]  # each variable's dimensions and type
 
 
+class UnfusedTask(Task):
+    """A task that `dask.optimize` does not merge with its neighbours, so that `save` can find it and keep its value."""
+
+    __slots__ = ()
+
+    @property
+    def block_fusion(self) -> bool:
+        return True
+
+
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     with one_thread():
         return function(*arguments)
@@ -40,7 +50,8 @@ def _task(key: str, call: Callable[..., Any], function: Callable[..., Any], inpu
             return List(*map(argument, value))
         return DataNode(None, value)
 
-    task = Task(key, call, DataNode(None, function), *map(argument, inputs))
+    kind = UnfusedTask if call is call_checkpointed else Task
+    task = kind(key, call, DataNode(None, function), *map(argument, inputs))
     # The parts of one array share a layer, so one of them brings the tasks of all.
     by_layer = {value.__dask_layers__(): value for value in needed}
     return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, list(by_layer.values())))

@@ -55,7 +55,7 @@ def blocks_of(result: xr.Dataset, tasks: Mapping[Any, Any] | None = None) -> lis
     if stated - {blocks.job.key for blocks in found.values()} and _holds_a_plan(others):
         raise InputError(
             f"The blocks of this {result.attrs.get('method')} result cannot be found, so they can be neither sent to "
-            "workers nor kept. Dask has rewritten its graph, as dask.optimize does. Save the result as the method "
+            "workers nor kept. Dask has wrapped them in other tasks. Save the result as the method "
             "or correct returned it, or compute it first."
         )
     return list(found.values())

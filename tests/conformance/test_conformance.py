@@ -82,6 +82,22 @@ def test_a_lazy_result_states_its_job_however_its_graph_is_arranged(method, smal
         assert Checkpoints([same], Location.of("unused")).resources.workers == 2
 
 
+@pytest.mark.slow
+def test_an_optimised_result_keeps_its_long_tasks(method, small, client, tmp_path):
+    """With one worker a job has the fewest blocks, so Dask has the most steps to fuse."""
+
+    def checkpointed(result):
+        return {key for key, task in tasks_of(result).items() if getattr(task, "func", None) is call_checkpointed}
+
+    result = Case(method, small).lazy(workers=1)
+    (optimised,) = dask.optimize(result)
+    assert [blocks.name for blocks in blocks_of(optimised)] == [blocks.name for blocks in blocks_of(result)]
+    assert checkpointed(optimised) == checkpointed(result)
+    with client.as_current():
+        saved = cw.save(optimised, tmp_path / "out", report=False, progress=False)
+    assert_same_values(saved.compute(), result.compute())
+
+
 def test_blocks_that_cannot_be_found_are_an_error(method, small, tmp_path):
     result = Case(method, small).lazy()
     for variable in result.variables.values():
