@@ -25,7 +25,7 @@ from cwas_dask.io.storage.workers import active_client, blind_workers
 from cwas_dask.output.driver_files import DRIVERS, DRIVERS_TABLE, driver_files
 from cwas_dask.output.files import file_names, result_files
 from cwas_dask.output.folder import REPORT, check_folder, held_record
-from cwas_dask.output.identity import check_same_values, saving_keys
+from cwas_dask.output.identity import check_same_values, key_to_save, saving_keys
 from cwas_dask.output.replacing import ALSO, companions, put_in_place, remove_companions, write_folder
 from cwas_dask.output.work_folder import WORK, checkpoint_folders, clear_work, discard_drafts
 from cwas_dask.progress import busy
@@ -150,7 +150,8 @@ def save_all(
         labels = node_labels(result, atlas, atlas_labels)
         if labels is not None and not {"clusters.tsv", "fc_clusters.tsv", "findings.tsv"}.intersection(names):
             warn(f"{folder}: the atlas is not used, since this result has no clusters to label. Leave it out.")
-        outputs.append(_Output(folder, result.assign_attrs(key=keys[0]), keys, names, labels, overwrite, report))
+        result = result.assign_attrs(key=key_to_save(folder, keys))
+        outputs.append(_Output(folder, result, keys, names, labels, overwrite, report))
     for output in outputs:
         output.check()
     with ExitStack() as leases:

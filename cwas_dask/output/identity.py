@@ -8,7 +8,7 @@ from cwas_dask.errors import InputError, listing
 from cwas_dask.io.storage.checksums import Damage
 from cwas_dask.io.storage.location import Location
 from cwas_dask.keys import digest
-from cwas_dask.output.folder import REPLACE, interrupted_draft
+from cwas_dask.output.folder import REPLACE, held_record, interrupted_draft
 from cwas_dask.output.work_folder import read_record
 from cwas_dask.results.attributes import provenance_of
 from cwas_dask.results.saved import PROVENANCE, RESULT, open_saved
@@ -30,6 +30,16 @@ def saving_keys(result: xr.Dataset) -> tuple[str, str]:
     scalars = [name for name, coordinate in result.coords.items() if not coordinate.ndim and not coordinate.chunks]
     labels = {str(name): _as_text(result[name].values) for name in [*result.dims, *scalars]}
     return digest(key_of_releases, labels, provenance_of(result).get("correction")), key_of_releases
+
+
+def key_to_save(folder: Location, keys: tuple[str, ...]) -> str:
+    """Choose among a result's `saving_keys`. If the folder holds this same analysis, it keeps the key that it has.
+
+    The keys of later steps, such as a meta-analysis, are made from this one. If it changed, their folders would seem
+    to hold other analyses when a script is run again.
+    """
+    held_key: str = held_record(folder).get("key", "")
+    return held_key if held_key in keys else keys[0]
 
 
 def check_same_values(folder: Location, result: xr.Dataset) -> None:

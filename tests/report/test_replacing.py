@@ -140,6 +140,26 @@ def test_what_an_earlier_release_left_is_taken_over(old, tmp_path, monkeypatch):
     xr.testing.assert_equal(cw.save(old, tmp_path, **QUIET), old)
 
 
+def test_a_chain_of_steps_runs_again_in_the_folders_of_an_earlier_release(regions, tmp_path, monkeypatch):
+    halves = {"a": regions.table[:12], "b": regions.table[12:]}
+    sites = {
+        tmp_path / name: cw.mdmr(regions.cohort, cw.Design(rows, test="age"), permutations=19).compute()
+        for name, rows in halves.items()
+    }
+
+    def script():
+        first, _ = cw.save_all(sites, **QUIET)
+        corrected = cw.save(cw.correct(first), tmp_path / "corrected", **QUIET)
+        combined = cw.save(cw.meta(list(sites), primary="fdr"), tmp_path / "meta", **QUIET)
+        return corrected.load(), combined.load()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(save, "saving_keys", lambda result: identity.saving_keys(result)[1:])
+        earlier = script()
+    for result, expected in zip(script(), earlier, strict=True):
+        xr.testing.assert_equal(result, expected)
+
+
 @pytest.mark.parametrize("drawing", ["save", "report"])
 def test_no_other_result_arrives_while_a_report_is_drawn(old, new, tmp_path, monkeypatch, drawing):
     def draw(*_):
