@@ -20,6 +20,12 @@ _OTHER_NAMES = {
     "--overwrite": "overwrite=True",
     "--resample-mask": "resample_mask=True",
 }
+# Advice that takes another form in Python, beyond the names of its options.
+_OTHER_PHRASES = {
+    "another --phenotypes": "another table, as in Design([first, second], ...)",
+    "--bits 32 --overwrite": "bits=32, overwrite=True",
+    "--band-pass 0.01 0.1": "band_pass=(0.01, 0.1)",
+}
 ONLY_FLAGS = ("--also", "--help", "--scheduler", "--tls-ca-file", "--tls-cert", "--tls-key", "--verify")
 
 # The words that are a flag's value when they follow it. Any other word goes on with the sentence.
@@ -38,14 +44,17 @@ _CHOICES = {
 }
 
 _SHELL_WORD = r"""(?:'[^']*'|"[^"]*"|[^\s'"])*(?:'[^']*'|"[^"]*"|[^\s'".,;:)])"""
+_ANY_PHRASE = "|".join(map(re.escape, _OTHER_PHRASES))
 _PIECES = re.compile(
     rf"""
     (?P<kept> (?<![\w])(?:'[^'\n]*'|"[^"\n]*"|`[^`\n]*`)    # a user's own text, or a whole command
             | (?<!\S)(?:/|[A-Za-z]:\\|\w+://)[^\n]*?:\s )    # the path that a message begins with
     | (?<![\w/\\=-]) (?:
-        (?P<filters> --filter[ ][^\s=]+={_SHELL_WORD} (?:[ ]--filter[ ][^\s=]+={_SHELL_WORD})* )
+        (?P<phrase> {_ANY_PHRASE} )
+      | (?P<codes> --(?P<declared>missing|real)={_SHELL_WORD} (?:[ ]--(?P=declared)={_SHELL_WORD})+ )
+      | (?P<filters> --filter[ ][^\s=]+={_SHELL_WORD} (?:[ ]--filter[ ][^\s=]+={_SHELL_WORD})* )
       | (?P<excluded> --exclude[ ]{_SHELL_WORD} (?:[ ]--exclude[ ]{_SHELL_WORD})* (?=[ ]*(?:\n|$)) )
-      | (?P<flag> --[a-z]+(?:-[a-z]+)* ) (?![\w/\\-])
+      | (?P<flag> --[a-z]+(?:-[a-z]+)* ) (?![\w/\\-]|\.\w)
         (?: =(?P<attached>{_SHELL_WORD})
           | [ ](?P<next> '[^'\n]*' | "[^"\n]*" | LEFT[ ]RIGHT | is[ ](?:not[ ]used|[a-z]+)? | [\w.-]*\w ) )?
     )""",
@@ -79,6 +88,11 @@ def for_caller(message: str) -> str:
 
 
 def _in_python(found: re.Match[str]) -> str:
+    if found["phrase"]:
+        return _OTHER_PHRASES[found["phrase"]]
+    if found["codes"]:  # a flag may be repeated, but a keyword takes a list
+        codes = [word.partition("=")[2] for word in shlex.split(found["codes"])]
+        return f"{found['declared']}={codes}"
     if found["filters"]:
         pairs = [word.partition("=") for word in shlex.split(found["filters"])[1::2]]
         return f"filters={ {key: value for key, _, value in pairs} }"

@@ -5,11 +5,16 @@ import inspect
 import pickle
 import re
 from pathlib import Path
+from unittest import mock
 
+import distributed
+import numpy as np
 import pytest
 
 import cwas_dask as cw
+from cwas_dask.engine.client import compute_each
 from cwas_dask.spelling import ONLY_FLAGS, for_caller, on_command_line
+from tests import support
 from tests.test_messages import strings
 
 
@@ -30,6 +35,11 @@ def _in_python():
         ("--tr is not used.", "tr= is not used."),
         ("Give them with --mesh LEFT RIGHT.", "Give them with mesh=[LEFT, RIGHT]."),
         ("If it is a code, pass --missing=777,999.", "If it is a code, pass missing='777,999'."),
+        ("Add --real=age:999 --real='my iq:-1,-2' instead.", "Add real=['age:999', 'my iq:-1,-2'] instead."),
+        ("Pass --missing=a:9 or --real=a:9.", "Pass missing='a:9' or real='a:9'."),
+        ("Ingest with --bits 32 --overwrite.", "Ingest with bits=32, overwrite=True."),
+        ("Such as --band-pass 0.01 0.1.", "Such as band_pass=(0.01, 0.1)."),
+        ("Give that as another --phenotypes.", "Give that as another table, as in Design([first, second], ...)."),
         ("--where 'age > 5 --x' keeps nobody.", "where='age > 5 --x' keeps nobody."),
         (":\n  --filter ses=1 --filter desc='a b'  (2 files)", ":\n  filters={'ses': '1', 'desc': 'a b'}  (2 files)"),
         ("Either:\n  --exclude s1 --exclude 's 2'\nor", "Either:\n  exclude=['s1', 's 2']\nor"),
@@ -47,6 +57,7 @@ def test_flags_become_keywords(written, shown):
     "text",
     [
         "/data/old --mask copy/scans.csv: no such file.",
+        "scans --old.csv: no such file.",
         "s3://bucket/a --b/c: no such file.",
         "There is no column 'score --raw' or a--b.",
         "Run `cwas info --verify`, or check --scheduler.",
@@ -65,6 +76,29 @@ def test_one_fault_is_told_in_either_language(regions, cwas, tmp_path):
         cw.mdmr(regions.cohort, regions.design, max_permutations=0)
     done = cwas("mdmr", regions.store, *regions.arguments, "--max-permutations", 0, "--out", tmp_path)
     assert "--max-permutations is 0" in done.stderr
+
+
+def test_the_advice_on_codes_in_several_columns_can_be_pasted(regions):
+    subjects = len(regions.cohort.subjects)
+    table = support.phenotypes(subjects).assign(iq=np.arange(subjects) + 100, contrast=np.arange(subjects) % 3 - 1)
+    table.loc[0, "age"] = 999
+    table.loc[1, "iq"] = -1
+    options = {"test": "group", "covariates": "age + iq + contrast"}
+    with pytest.raises(cw.InputError) as refusal:
+        cw.mdmr(regions.cohort, cw.Design(table, **options))
+    advice = ast.literal_eval(re.search(r"add missing=(.*) to the options", str(refusal.value))[1])
+    with pytest.warns(cw.CwasWarning):
+        result = cw.mdmr(regions.cohort, cw.Design(table, **options, missing=advice), permutations=9)
+    assert f"{subjects - 2} subjects" in result.attrs["summary"]
+
+
+def test_the_death_of_workers_is_told_in_python(monkeypatch):
+    def die(*arguments, **options):
+        raise distributed.KilledWorker("block", None, 3)
+
+    monkeypatch.setattr(distributed, "as_completed", die)
+    with pytest.raises(ChildProcessError, match=r"lower memory=$"):
+        compute_each(mock.Mock(), {}, [], print)
 
 
 def test_warnings_are_told_in_python_too(regions, tmp_path):

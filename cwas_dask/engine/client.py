@@ -20,6 +20,7 @@ from cwas_dask.io.storage.retry import redact
 from cwas_dask.io.storage.workers import active_client, check_versions, wait_for_a_worker, watching
 from cwas_dask.numerics.compiled.jit import compiling, say_compiling
 from cwas_dask.spawning import MALLOC, spawning_cleanly, start_method
+from cwas_dask.spelling import for_caller
 from cwas_dask.threads import SharedSetting
 
 logger = logging.getLogger("cwas_dask")
@@ -211,7 +212,7 @@ def compute_each(
             future.release()
     except distributed.KilledWorker:
         raise ChildProcessError(
-            "several workers died on one block; if they ran out of memory, lower --memory"
+            for_caller("several workers died on one block; if they ran out of memory, lower --memory")
         ) from None
     finally:
         if client.status == "running":

@@ -50,7 +50,9 @@ class Cleaning:
         for name in ("scrub", "fwhm", "tr"):
             check_positive(name, getattr(self, name))
         if self.band_pass and not (len(self.band_pass) == 2 and 0 <= self.band_pass[0] < self.band_pass[1]):
-            raise InputError(f"--band-pass is {self.band_pass}. Give a low and a high frequency, such as 0.01 0.1.")
+            raise InputError(
+                f"--band-pass is {self.band_pass}. Give a low and a high frequency, such as --band-pass 0.01 0.1."
+            )
 
     @property
     def reads_tables(self) -> bool:
