@@ -1,7 +1,8 @@
 """Structured kernel principal component regression (Gong et al., 2019).
 
-For one seed, Z (subject, target) holds its connections, each centred over subjects; the paper calls it X. The steps
-below are in the order in which they run. Paths are within `cwas_dask`.
+For one seed, Z (subject, target) holds its connections, each centred over subjects. It is the paper's X in section
+2.3, and Xᵀ in section 2.1. The paper's own Z (latent variables, then covariates) and W (weights) are other things.
+The steps below are in the order in which they run. Paths are within `cwas_dask`.
 
 1. Section 2.3.1, connectivity. z = atanh(r), made a tile of targets at a time and never held whole.
    `stream_tiles` in engine/tiles.py, which calls `correlate` in numerics/compiled/correlation.py.
@@ -25,10 +26,14 @@ below are in the order in which they run. Paths are within `cwas_dask`.
 Where the code departs from the paper:
 
 - The observed data are draw 0 and are ranked with the M permutations, so every p has the denominator M + 1.
+- The p-value of T counts the draws whose T is at most the observed one. The paper prints ≥ there.
 - Many draws share each small T. A continuous statistic breaks those ties, and is the result's ``statistic``.
 - With covariates, a draw permutes the phenotype's residuals, and removes the covariates again.
 - The robust rule takes each subject's own noise out of K before step 5, and its draws flip signs.
 - Each pair of an operator and a kernel is a *variant*. With several, T is the minimum over them too.
+- The inverse of the Gaussian Σ in step 2 is a sparse approximation.
+- Steps 3 to 5 are those of the exact solver. The streaming and sampled solvers approximate the same components:
+  `SubspacePass` in engine/reductions/subspace.py, and `SampledPass` in engine/reductions/sampled.py.
 """
 
 from dataclasses import dataclass, field
