@@ -31,7 +31,7 @@ STAGES = {
     "correlate and atanh": ("correlation.py:correlate", "correlation.py:put"),
     "Laplacian and Gram": ("gram_sums.py:add", "gram_sums.py:finish"),
     "eigenvectors": ("components.py:_solve",),
-    "permutations": ("skpcr.py:_test",),
+    "permutations": ("statistic_job.py:test_seeds",),
 }
 
 
@@ -49,11 +49,13 @@ def our_stages(store, seeds=None):
     with cProfile.Profile() as profile:
         run_block(blocks.job, block, None)
     stats = pstats.Stats(profile).stats
-    return {
+    seconds = {
         stage: sum(row[3] for (file, _, name), row in stats.items() if f"{file}:{name}".endswith(functions))
         / len(block.indices)
         for stage, functions in STAGES.items()
     }
+    assert all(seconds.values()), f"STAGES names a function that did not run: {seconds}"
+    return seconds
 
 
 def plain_stages(cohort):
