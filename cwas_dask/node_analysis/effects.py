@@ -92,7 +92,7 @@ def _validation(draws: Draws, asked: int | str) -> tuple[list[Part], np.ndarray]
     for name in names:
         if np.sum(usable.get(name, 0)) < 2:
             raise InputError(
-                f"{source}: --cross-validate {asked} leaves under two usable folds for {name!r}. Each {_USABLE}. "
+                f"{source}: --cross-validate {asked!r} leaves under two usable folds for {name!r}. Each {_USABLE}. "
                 "Give a small number of folds, or a column with larger groups."
             )
         unused = [label for label, used in zip(labels, usable[name], strict=True) if not used]

@@ -112,7 +112,7 @@ def test_one_error_covers_all_columns_and_its_advice_spares_a_contrast():
 
 
 def test_a_code_that_matches_nothing_is_reported():
-    with pytest.warns(cw.CwasWarning, match="--missing 888, age:999 matches nothing"):
+    with pytest.warns(cw.CwasWarning, match="--missing '888, age:999' matches nothing"):
         assert len(used({"x": column(HOURS, 999)}, missing=["999,888,NA", "age:999"])) == 23
     with refused("both missing and real"):
         used({"x": column(HOURS)}, missing=-1, real=-1)

@@ -115,7 +115,7 @@ def warn_of_idle_codes(table: Table, names: Sequence[str], rows: Sequence[int], 
         idle = {code for code in idle if not _among(cells, numbers, for_column([code], name), table).any()}
     if idle:
         typed = listing(sorted(f"{column}:{code}" if column else code for column, code in idle))
-        warn(f"{table.name}: --missing {typed} matches nothing in the columns and rows that the design uses.")
+        warn(f"{table.name}: --missing {typed!r} matches nothing in the columns and rows that the design uses.")
 
 
 def _folded(table: Table, name: str, rows: Sequence[int]) -> list[str]:
