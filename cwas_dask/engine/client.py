@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -182,6 +183,23 @@ def connect(address: str, tls: Mapping[str, str]) -> Iterator[distributed.Client
         yield client
 
 
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """Act on Ctrl-C only at the end. Raised in the middle of an import, it can be swallowed, and the run goes on."""
+    usual_handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(usual_handler):
+        yield
+        return
+    interrupted = threading.Event()
+    signal.signal(signal.SIGINT, lambda _number, _frame: interrupted.set())
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual_handler)
+        if interrupted.is_set():
+            usual_handler(signal.SIGINT, None)
+
+
 def compute_each(
     client: distributed.Client | None,
     graph: dict[Any, Any],
@@ -206,7 +224,8 @@ def compute_each(
         return
     futures = client.get(graph, keys, sync=False)
     try:
-        meanwhile()
+        with _interrupts_deferred():
+            meanwhile()
         for future in distributed.as_completed(futures, loop=client.loop):
             finished(future.key, future.result())
             future.release()

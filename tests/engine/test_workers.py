@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import dask
 import psutil
@@ -16,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cwas_dask as cw
 from cwas_dask.engine.checkpoints import Checkpoints
-from cwas_dask.engine.client import Resources, local_client
+from cwas_dask.engine.client import Resources, compute_each, local_client
 from tests import definitions, support
 
 pytestmark = pytest.mark.slow
@@ -84,7 +85,7 @@ def test_an_interrupt_ends_every_process_quietly(study, tmp_path):
         children = process.children(recursive=True)
         os.killpg(process.pid, signal.SIGINT)
         messages = process.communicate(timeout=120)[1]  # the pipe stays open while any of them lives
-    assert process.returncode == 130
+    assert process.returncode == 130, messages
     assert "Traceback" not in messages
     assert children
     assert all(process.status() == psutil.STATUS_ZOMBIE for process in psutil.wait_procs(children, 5)[1])
@@ -138,3 +139,16 @@ def test_a_save_outlives_one_that_began_before_it_in_another_thread(study, expec
         assert_same(second.result(200), expected)
         assert_same(first.result(), expected)
         assert (dict(os.environ), *map(dask.config.get, ["distributed.admin.tick.interval", "scheduler"])) == before
+
+
+def test_an_interrupt_is_not_lost_in_code_that_swallows_it():
+    def swallowing():
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with local_client(Resources(1, 1, 10**9)) as client, pytest.raises(KeyboardInterrupt):
+            compute_each(client, {"task": 1}, ["task"], lambda key, value: None, swallowing)
+    finally:
+        signal.signal(signal.SIGINT, before)
