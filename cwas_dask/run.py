@@ -12,7 +12,7 @@ from cwas_dask.correction.correct import correct
 from cwas_dask.design.design import Design
 from cwas_dask.engine.graph import Blocks
 from cwas_dask.engine.named_tasks import unfusable
-from cwas_dask.engine.stated_jobs import stating
+from cwas_dask.engine.stated_jobs import with_job
 from cwas_dask.errors import collecting_warnings
 from cwas_dask.io.storage.location import Location
 from cwas_dask.results.attributes import with_warnings
@@ -47,7 +47,7 @@ def run(
                 job = method.job(study)
                 plan = method.plan(study, job)
                 reduced = Blocks(job, plan)
-                result = stating(method.test(study, reduced), job)
+                result = with_job(method.test(study, reduced), job)
                 remember_inputs(result, study)
             else:
                 result = method.without_cohort(cohort, design)

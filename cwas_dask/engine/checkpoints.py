@@ -156,6 +156,7 @@ class Checkpoints:
     def _compute_permutations(self, client: distributed.Client | None, progress: bool, relay: bool) -> None:
         """Compute and keep each `checkpointed_task` that has no checkpoint. These read the blocks' checkpoints."""
         graph = self._with_checkpoints(self._needed)
+        # Only the tasks that take an array from a block were rewritten, and they now read this machine's disk.
         readers = [key for key, task in graph.items() if task is not self._needed[key]]
         waiting: dict[Any, tuple[str, BlockCache]] = {}
         done = 0

@@ -20,8 +20,8 @@ from cwas_dask.errors import InputError
 JOBS = "jobs"  # the attribute: the keys of the jobs, with spaces between them
 
 
-def stating(result: xr.Dataset, job: Job) -> xr.Dataset:
-    """The result, saying that it is computed from the blocks of `job`."""
+def with_job(result: xr.Dataset, job: Job) -> xr.Dataset:
+    """Record in a lazy result that it is computed from the blocks of `job`."""
     return result.assign_attrs({JOBS: job.key})
 
 
@@ -43,14 +43,19 @@ def blocks_of(result: xr.Dataset, tasks: Mapping[Any, Any] | None = None) -> lis
     found: dict[str, Blocks] = {}
     others = []
     for key, task in tasks.items():
-        if isinstance(task, Task) and task.func is run_planned_block and isinstance(key, tuple):
-            if key[0] not in found:
-                job, plan = task.args[:2]
-                found[key[0]] = Blocks(job, plan)
-            if found[key[0]].name == key[0]:
-                continue
-            del found[key[0]]  # the task was given another key
-        others.append(task)
+        is_block = isinstance(task, Task) and task.func is run_planned_block and isinstance(key, tuple)
+        if not is_block:
+            others.append(task)
+            continue
+        name = key[0]
+        if name in found:
+            continue
+        job, plan = task.args[:2]
+        blocks = Blocks(job, plan)
+        if blocks.name == name:
+            found[name] = blocks
+        else:  # Dask gave the task another key, under which no checkpoint could take its place
+            others.append(task)
     stated = set(result.attrs.get(JOBS, "").split())
     if stated - {blocks.job.key for blocks in found.values()} and _holds_a_plan(others):
         raise InputError(
